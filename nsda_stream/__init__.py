@@ -1,0 +1,7 @@
+"""Classify streams whose classes drift."""
+
+from nsda_stream import dynamics
+from nsda_stream._version import __version__
+from nsda_stream.classifier import NSDAClassifier
+
+__all__ = ["NSDAClassifier", "__version__", "dynamics"]

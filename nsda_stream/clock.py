@@ -1,0 +1,194 @@
+"""From the caller's times to positions: steps counted from the origin.
+
+In between, a time is a *stamp*: the number itself, or for a date its microseconds since 1970.
+"""
+
+import copy
+import datetime as dt
+import math
+import numbers
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsda_stream.arrays import Bools, Floats
+
+Time = float | dt.date | np.datetime64
+Step = float | dt.timedelta | np.timedelta64
+
+SECOND = 1e6
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_MICROSECOND = dt.timedelta(microseconds=1)
+_ROUNDING = 4 * 2.0**-52
+_FARTHEST = 1e100
+
+
+class Stamp(NamedTuple):
+    value: float
+    dated: bool = False
+    utc_offset: float | None = None  # in seconds; None for a naive date, which is read as UTC
+
+
+def stamp_of(t: object, name: str = "t") -> Stamp:
+    """Check a time. `name` is the argument to blame."""
+    if isinstance(t, dt.date):
+        if t != t:
+            raise ValueError(f"{name} is NaT; leave it out where the time is not known")
+        moment = t if isinstance(t, dt.datetime) else dt.datetime(t.year, t.month, t.day)
+        offset = moment.utcoffset()
+        if offset is None:
+            return Stamp(float((moment.replace(tzinfo=dt.UTC) - _EPOCH) // _MICROSECOND), True)
+        return Stamp(float((moment - _EPOCH) // _MICROSECOND), True, offset.total_seconds())
+    if isinstance(t, np.datetime64):
+        if np.isnat(t):
+            raise ValueError(f"{name} is NaT; leave it out where the time is not known")
+        return Stamp(float(t.astype("datetime64[us]").astype(np.int64)), True)
+    if isinstance(t, bool | np.timedelta64) or not isinstance(
+        t, int | float | numbers.Real | Decimal
+    ):
+        raise TypeError(f"{name} must be a number or a datetime, not {type(t).__name__}")
+    value: Any = t
+    if value != value or not -_FARTHEST < value < _FARTHEST:
+        raise ValueError(f"{name} must be finite and within ±{_FARTHEST:g}, not {t!r}")
+    return Stamp(float(value))
+
+
+def date_of(stamp: float, utc_offset: float | None = 0.0) -> dt.datetime:
+    moment = _EPOCH + dt.timedelta(microseconds=round(stamp))
+    if utc_offset is None:
+        return moment.replace(tzinfo=None)
+    return moment.astimezone(dt.timezone(dt.timedelta(seconds=utc_offset)))
+
+
+def _step_width(step: object) -> tuple[float, bool]:
+    """The width as a number (of seconds, for a duration), and whether it was a duration."""
+    if isinstance(step, np.timedelta64):
+        width, is_duration = float(step / np.timedelta64(1, "s")), True
+    elif isinstance(step, dt.timedelta):
+        width, is_duration = step.total_seconds(), True
+    elif isinstance(step, numbers.Real) and not isinstance(step, bool):
+        width, is_duration = float(step), False
+    else:
+        raise TypeError(f"step must be a number or a timedelta, not {type(step).__name__}")
+    if not 1 / _FARTHEST < width < _FARTHEST:
+        raise ValueError(f"step must be positive and finite, not {step!r}")
+    return width, is_duration
+
+
+class Clock:
+    """Where a stream stands in time.
+
+    Until a row is learned with a time, each learned row is the next step. From then on the
+    stream is `timed`, and a row without a time belongs to the latest time learned.
+    """
+
+    def __init__(self, origin: Time | None, step: Step) -> None:
+        self._step, self._step_is_duration = _step_width(step)
+        self.origin: Stamp | None = None
+        self.timed = False
+        self.started = False
+        self.latest = -1.0
+        if origin is not None:
+            self.origin = stamp_of(origin, "origin")
+            self._check_step_suits(self.origin)
+
+    def _check_step_suits(self, stamp: Stamp) -> None:
+        if self._step_is_duration and not stamp.dated:
+            raise TypeError("step is a timedelta, so times must be datetimes and not numbers")
+
+    def _width(self, dated: bool) -> float:
+        return self._step * SECOND if dated else self._step
+
+    def now(self) -> float:
+        """The position of a row that has no time."""
+        return self.latest if self.timed else self.latest + 1
+
+    def advance(self, position: float) -> None:
+        """Note that a row was learned at `position`."""
+        if position > self.latest or not self.started:
+            self.latest = position
+            self.started = True
+
+    def anchored(self, stamp: Stamp) -> "Clock":
+        """The clock as it would be were `stamp` the first time learned."""
+        self._check_step_suits(stamp)
+        clock = copy.copy(self)
+        clock.timed = True
+        if self.origin is None:
+            # After untimed rows a number goes on counting them, and a date is the next step.
+            if self.started and not stamp.dated:
+                clock.origin = Stamp(0.0)
+            else:
+                elapsed = self.now() * self._width(stamp.dated)
+                clock.origin = stamp._replace(value=stamp.value - elapsed)
+        return clock
+
+    def _origin_for(self, dated: bool) -> float:
+        assert self.origin is not None
+        if dated != self.origin.dated:
+            given, expected = ("datetime", "numbers") if dated else ("number", "datetimes")
+            raise TypeError(f"the time is a {given}, but this model's times are {expected}")
+        return self.origin.value
+
+    def position(self, stamp: Stamp) -> float:
+        if self.origin is None:
+            return self.anchored(stamp).position(stamp)
+        value, dated, _ = stamp
+        origin, width = self._origin_for(dated), self._width(dated)
+        position = (value - origin) / width
+        # 0.3 / 0.1 must be step 3.
+        whole = float(round(position))
+        rounding = 0.0 if dated else max(abs(value), abs(origin)) / width
+        return whole if abs(position - whole) <= _ROUNDING * max(rounding, abs(whole)) else position
+
+    def positions(self, stamps: Floats, dated: bool, learned: Bools) -> Floats:
+        """Positions (n,) of a batch whose stamps are NaN where absent.
+
+        The clock must be `timed` already if a learned row has a stamp.
+        """
+        absent = np.isnan(stamps)
+        if not self.timed:
+            positions = self.now() + np.cumsum(learned) - learned
+            for index in np.flatnonzero(~absent):
+                clock = copy.copy(self)
+                clock.latest = positions[index] - 1
+                positions[index] = clock.position(Stamp(float(stamps[index]), dated))
+            return np.asarray(positions, dtype=np.float64)
+        if absent.all():
+            return np.full(len(stamps), self.latest)
+        origin, width = self._origin_for(dated), self._width(dated)
+        exact = (stamps - origin) / width
+        whole = np.rint(exact)
+        rounding = 0.0 if dated else np.maximum(np.abs(stamps), abs(origin)) / width
+        close = np.abs(exact - whole) <= _ROUNDING * np.maximum(rounding, np.abs(whole))
+        positions = np.where(close, whole, exact)
+        if absent.any():
+            latest = np.maximum.accumulate(np.where(learned & ~absent, positions, self.latest))
+            positions[absent] = np.maximum(latest, self.latest)[absent]
+        return positions
+
+    def stamp_at(self, position: float) -> Stamp:
+        origin = self.origin or Stamp(0.0)
+        return origin._replace(value=origin.value + position * self._width(origin.dated))
+
+    def time_at(self, position: float) -> float | dt.datetime:
+        """A position in the caller's units."""
+        value, dated, utc_offset = self.stamp_at(position)
+        return date_of(value, utc_offset) if dated else value
+
+    def state(self) -> dict[str, Any]:
+        origin = None if self.origin is None else list(self.origin)
+        return {
+            "origin": origin,
+            "timed": self.timed,
+            "started": self.started,
+            "latest": self.latest,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.origin = None if state["origin"] is None else Stamp(*state["origin"])
+        self.timed, self.started = bool(state["timed"]), bool(state["started"])
+        self.latest = float(state["latest"])
+        if not math.isfinite(self.latest):
+            raise ValueError("the clock's latest position is not finite")

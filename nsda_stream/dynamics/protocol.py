@@ -1,0 +1,174 @@
+"""What every kind of drift provides: a frozen description, and the tracker that it starts.
+
+A tracker sees only checked arrays. Features are columns and classes are indices, both in the
+order in which they first appeared. A *position* is a time counted in steps from the origin: a
+finite float, exactly whole at a step's boundary, whose floor is the paper's k.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.errors import RowRefusedError
+
+Names = tuple[Hashable, ...]
+Functions = Mapping[str, Callable[..., Any]]
+NO_CLASS = -1
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The classifier's arguments that concern a tracker, already checked."""
+
+    discriminant: Literal["auto", "lda", "qda"] = "auto"
+    priors: Literal["uniform"] | Mapping[Hashable, float] | None = None
+    lag: int | None = 50
+    smooth_every: int = 10
+    seed: int = 0
+
+    def fixed_priors(self, labels: Names) -> Floats | None:
+        """The priors of `labels`, summing to one, or None where they are to be tracked."""
+        if self.priors is None:
+            return None
+        if isinstance(self.priors, str):
+            return np.ones(len(labels)) / max(len(labels), 1)
+        for label in labels:
+            if label not in self.priors:
+                raise ValueError(f"priors has no entry for {label!r}; it has {list(self.priors)}")
+        weights = np.array([self.priors[label] for label in labels], dtype=np.float64)
+        return weights / weights.sum() if labels else weights
+
+
+class Rows(NamedTuple):
+    """A batch. Each row is first answered if it asks, and then learned if it has a class."""
+
+    values: Floats  # (n, d), C-contiguous; NaN where unobserved
+    classes: Ints  # (n,); NO_CLASS where there is nothing to learn
+    positions: Floats  # (n,)
+    weights: Floats  # (n,), positive
+    asks: Bools  # (n,)
+
+
+class Moments(NamedTuple):
+    """Smoothed centroids of the steps kept, oldest first, in the space of the features."""
+
+    positions: Floats  # (steps,)
+    mean: Floats  # (classes, steps, d)
+    cov: Floats  # (classes, steps, d, d), without the sample noise
+
+
+class Tracker(ABC):
+    """The learned state of one model.
+
+    A method that raises ValueError or TypeError leaves the tracker as it was. No method keeps a
+    reference to an array that it was passed. Trackers survive pickle and deepcopy.
+    """
+
+    refuses_rows: ClassVar[bool] = True
+    """Whether `learn` can raise; if so, an all-or-nothing batch needs a copy to fall back on."""
+
+    @abstractmethod
+    def widened(self, features: Names, labels: Names) -> Self:
+        """An independent copy with these features and labels, which extend the present ones.
+
+        With nothing new it is a plain copy, and should be cheap.
+        """
+
+    @abstractmethod
+    def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
+        """Learn a row (d,). One from before `oldest` is never an error; it may be left out."""
+
+    @abstractmethod
+    def predict(self, row: Floats, position: float) -> Floats:
+        """Probabilities (classes,) at a position not before `oldest`. Changes no later answer.
+
+        The result may be a buffer that the next call overwrites.
+        """
+
+    @property
+    @abstractmethod
+    def oldest(self) -> float:
+        """The earliest position that can be answered for; may be minus infinity."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """How far learning has come, in the unit that `lag` and `smooth_every` count."""
+
+    @abstractmethod
+    def smooth(self, *, refit: bool) -> Moments:
+        """Smooth over the steps kept. Only with `refit` may it re-estimate parameters."""
+
+    @abstractmethod
+    def class_priors(self) -> Floats:
+        """The priors (classes,) now in use."""
+
+    @abstractmethod
+    def diagnostics(self) -> dict[str, Any]:
+        """What this kind of drift has to say of its fit; see docs/api.md."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """All that was learned, as a tree that `snapshot.encode` takes."""
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take on a `state()`. Called on a new tracker widened to that state's names."""
+
+    def run(self, rows: Rows, proba: Floats, too_old: Bools) -> None:
+        """Do bit for bit what a loop over `predict` and `learn` would.
+
+        Fills `proba` (n, classes) for the rows that ask, and `too_old` (n,) for rows from before
+        `oldest`, which are answered for `oldest`. Raises RowRefusedError.
+        """
+        for index, (row, class_index, position, weight, asks) in enumerate(zip(*rows, strict=True)):
+            oldest = self.oldest
+            too_old[index] = position < oldest
+            try:
+                if asks:
+                    proba[index] = self.predict(row, max(float(position), oldest))
+                if class_index != NO_CLASS:
+                    self.learn(row, int(class_index), float(position), float(weight))
+            except (ValueError, TypeError) as error:
+                raise RowRefusedError(index, error) from error
+
+
+class Dynamics(ABC):
+    """A frozen description of how classes drift."""
+
+    kind: ClassVar[str]
+    """The name in config files and snapshots."""
+
+    @abstractmethod
+    def start(self, settings: Settings) -> Tracker:
+        """A tracker with no features and no classes."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The arguments, as a tree that `snapshot.encode` takes. Functions appear by name."""
+
+    @classmethod
+    @abstractmethod
+    def from_description(cls, description: Mapping[str, Any], functions: Functions) -> Self:
+        """The inverse of `describe`. Never imports code: users' functions come in `functions`."""
+
+    @classmethod
+    @abstractmethod
+    def from_config(cls, table: Mapping[str, Any]) -> Self:
+        """Build from a config file's `[dynamics]` table, less its `kind`."""
+
+    def functions(self) -> Functions:
+        """The user's own functions, as `from_description` needs them again."""
+        return {}
+
+    def declared_features(self) -> Names:
+        """The features that `features=` named; they become the first columns, in this order."""
+        return ()
+
+    def fixed_width(self) -> int | None:
+        """The number of features, where the parameters' shapes settle it."""
+        return None

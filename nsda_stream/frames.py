@@ -1,0 +1,148 @@
+"""From pandas and polars frames to arrays, and back. Frames go no further than this file."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from nsda_stream.arrays import Floats, Ints
+from nsda_stream.clock import Stamp, stamp_of
+from nsda_stream.features import feature_value
+
+
+def _at_row(index: int, error: ValueError | TypeError) -> ValueError | TypeError:
+    return type(error)(f"row {index}: {error}")
+
+
+def _column_values(name: Hashable, column: nw.Series[Any]) -> Floats:
+    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+        values = np.asarray(column.cast(nw.Float64).to_numpy(), dtype=np.float64)
+        if not np.isinf(values).any():
+            return values
+    values = np.empty(len(column))
+    for index, value in enumerate(column.to_list()):
+        try:
+            values[index] = feature_value(name, value)
+        except (ValueError, TypeError) as error:
+            raise _at_row(index, error) from None
+    return values
+
+
+def read_frame(frame: Any) -> tuple[tuple[Hashable, ...], Floats]:
+    """The names of the columns, and their values (n, columns) with NaN where missing."""
+    try:
+        table = nw.from_native(frame, eager_only=True)
+    except TypeError:
+        raise TypeError(
+            f"X must be a pandas or polars DataFrame, not {type(frame).__name__}"
+        ) from None
+    values = np.empty(table.shape)
+    for index, (name, column) in enumerate(zip(table.columns, table.iter_columns(), strict=True)):
+        values[:, index] = _column_values(name, column)
+    return tuple(table.columns), values
+
+
+def _is_column(value: object) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str | bytes | dict)
+
+
+def _check_length(name: str, column: Any, rows: int) -> None:
+    if not _is_column(column):
+        raise TypeError(f"{name} must have one entry a row, and is a {type(column).__name__}")
+    if getattr(column, "ndim", 1) != 1 or hasattr(column, "columns"):
+        raise ValueError(f"{name} must be one column, and has the shape {column.shape}")
+    if len(column) != rows:
+        raise ValueError(f"{name} has {len(column)} entries, but X has {rows} rows")
+
+
+def _entries(column: Any) -> list[Any]:
+    return list(column.to_list() if hasattr(column, "to_list") else column)
+
+
+def read_labels(y: Any, rows: int) -> tuple[list[Hashable], Ints]:
+    """The distinct labels, and each row's index among them."""
+    _check_length("y", y, rows)
+    code_of: dict[Hashable, int] = {}
+    try:
+        codes = [code_of.setdefault(label, len(code_of)) for label in _entries(y)]
+    except TypeError as error:
+        raise TypeError(f"a label must be hashable: {error}") from None
+    return list(code_of), np.array(codes, dtype=np.int64)
+
+
+def read_times(t: Any, rows: int) -> tuple[Floats, Stamp]:
+    """Stamps (n,), NaN where there is no time, and one of them to tell their kind."""
+    if t is None:
+        return np.full(rows, math.nan), Stamp(math.nan)
+    if not _is_column(t):
+        stamp = stamp_of(t)
+        return np.full(rows, stamp.value), stamp
+    _check_length("t", t, rows)
+    array = np.asarray(t)
+    if array.dtype.kind in "iuf" and rows and np.isfinite(array).all():
+        stamp_of(float(np.abs(array).max()))
+        return array.astype(np.float64), Stamp(0.0)
+    stamps, first = np.full(rows, math.nan), None
+    for index, time in enumerate(_entries(t)):
+        if time is None:
+            continue
+        try:
+            stamp = stamp_of(time)
+            first = first or stamp
+            if stamp.dated != first.dated:
+                raise TypeError("t mixes numbers and datetimes")
+        except (ValueError, TypeError) as error:
+            raise _at_row(index, error) from None
+        stamps[index] = stamp.value
+    return stamps, first or Stamp(math.nan)
+
+
+def check_weight(w: Any) -> float:
+    try:
+        if 0 <= w < math.inf:
+            return float(w)
+    except TypeError:
+        raise TypeError(f"w must be a number, not {type(w).__name__}") from None
+    raise ValueError(f"w must be finite and not negative, not {w!r}")
+
+
+def read_weights(w: Any, rows: int) -> Floats:
+    if not _is_column(w):
+        return np.full(rows, check_weight(w))
+    _check_length("w", w, rows)
+    weights = np.empty(rows)
+    for index, weight in enumerate(_entries(w)):
+        try:
+            weights[index] = check_weight(weight)
+        except (ValueError, TypeError) as error:
+            raise _at_row(index, error) from None
+    return weights
+
+
+def proba_frame(like: Any, labels: Sequence[Hashable], proba: Floats) -> Any:
+    """A frame of `like`'s library with a column a label. Only pandas allows names beyond text."""
+    table = nw.from_native(like, eager_only=True)
+    library = nw.get_native_namespace(table)
+    if table.implementation.is_pandas_like():
+        columns = library.Index(list(labels), tupleize_cols=False, dtype=object)
+        return library.DataFrame(proba, index=like.index, columns=columns.infer_objects())
+    names = [str(label) for label in labels]
+    if len(set(names)) < len(names):
+        names = [repr(label) for label in labels]
+    return nw.from_dict(dict(zip(names, proba.T, strict=True)), backend=library).to_native()
+
+
+def label_series(like: Any, predictions: list[Any]) -> Any:
+    table = nw.from_native(like, eager_only=True)
+    library = nw.get_native_namespace(table)
+    kinds = {type(label) for label in predictions}
+    uniform = len(kinds) <= 1 and all(
+        kind in (str, int, float, bool, type(None)) or issubclass(kind, np.generic)
+        for kind in kinds
+    )
+    if table.implementation.is_pandas_like():
+        return library.Series(predictions, index=like.index, dtype=None if uniform else object)
+    dtype = None if uniform else nw.Object
+    return nw.new_series("prediction", predictions, dtype, backend=library).to_native()

@@ -1,0 +1,322 @@
+"""A tracker with names and a clock: the core under both the River interface and the engine."""
+
+import copy
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.clock import Clock, Stamp
+from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Names, Rows, Settings
+from nsda_stream.errors import RowRefusedError, TooOldError
+from nsda_stream.features import Features, sorted_names
+
+MAX_CLASSES = 1000
+_NO_ANSWER = np.empty(0)
+
+
+class Table(NamedTuple):
+    """Rows in the caller's terms. Each is answered if it asks, then learned if it has a label."""
+
+    names: Names  # of the columns
+    values: Floats  # (n, columns); NaN where missing, never infinite
+    labels: Sequence[Hashable]
+    label_codes: Ints  # (n,), into `labels`; NO_CLASS where there is none
+    stamps: Floats  # (n,); NaN where there is no time
+    weights: Floats  # (n,), positive where there is a label
+    asks: Bools  # (n,)
+    dated: bool = False
+    utc_offset: float | None = None
+
+    def stamp(self, index: int) -> Stamp | None:
+        value = float(self.stamps[index])
+        return None if math.isnan(value) else Stamp(value, self.dated, self.utc_offset)
+
+
+class Answers:
+    """What became of each row of a table."""
+
+    def __init__(self, rows: int, classes: int) -> None:
+        self.proba: Floats = np.zeros((rows, classes))
+        self.known: Ints = np.zeros(rows, np.int64)  # classes known when the row was answered
+        self.positions: Floats = np.zeros(rows)
+        self.too_old: Bools = np.zeros(rows, np.bool_)
+        self.refused: dict[int, Exception] = {}
+
+    def put(self, rows: int | slice, proba: Floats) -> None:
+        classes = proba.shape[-1]
+        self.make_room(classes)
+        self.proba[rows, :classes] = proba
+        self.known[rows] = classes
+
+    def make_room(self, classes: int) -> None:
+        if classes > self.proba.shape[1]:
+            spare = max(classes - self.proba.shape[1], self.proba.shape[1] // 2)
+            self.proba = np.pad(self.proba, ((0, 0), (0, spare)))
+
+
+@dataclass(frozen=True)
+class CentroidPath:
+    """The smoothed centroid of each class over the steps kept, oldest first."""
+
+    times: np.ndarray[Any, Any]
+    """(steps,), in the caller's units: floats, or datetime objects."""
+    features: list[Hashable]
+    mean: dict[Hashable, Floats] = field(repr=False)
+    """By label, (steps, d)."""
+    cov: dict[Hashable, Floats] = field(repr=False)
+    """By label, (steps, d, d): the uncertainty of the centroid, without the sample noise."""
+
+
+def check_label(label: object) -> None:
+    try:
+        hash(label)
+    except TypeError:
+        raise TypeError(f"a label must be hashable, not {type(label).__name__}") from None
+    if label is None or type(label).__name__ == "NAType" or label != label:
+        raise ValueError(f"the label is missing ({label!r}); learn only rows that have one")
+
+
+class Learner:
+    """A call that raises ValueError or TypeError leaves the learner as it was."""
+
+    def __init__(self, dynamics: Dynamics, settings: Settings, clock: Clock) -> None:
+        self.dynamics = dynamics
+        self.settings = settings
+        self.clock = clock
+        self.features = Features(dynamics.declared_features())
+        self.labels: Names = ()
+        self.class_of: dict[Hashable, int] = {}
+        self.tracker = dynamics.start(settings)
+        self.late_labels = 0
+
+    def position(self, stamp: Stamp | None) -> float:
+        return self.clock.now() if stamp is None else self.clock.position(stamp)
+
+    def predict(self, x: Mapping[Any, Any], stamp: Stamp | None) -> Floats:
+        """Probabilities (classes,), in a buffer that the next call may overwrite."""
+        self.features.read(x)
+        position = self.clock.now() if stamp is None else self.clock.position(stamp)
+        if not self.labels:
+            return _NO_ANSWER
+        if position < self.clock.latest and position < self.tracker.oldest:
+            raise self.too_old_error(position)
+        return self.tracker.predict(self.features.row, position)
+
+    def answer(self, x: Mapping[Any, Any], position: float) -> Floats:
+        """As `predict`, but a position that is too old is answered from the oldest kept."""
+        self.features.read(x)
+        if not self.labels:
+            return _NO_ANSWER
+        return self.tracker.predict(self.features.row, max(position, self.tracker.oldest)).copy()
+
+    def is_too_old(self, position: float) -> bool:
+        return bool(self.labels) and position < self.tracker.oldest
+
+    def too_old_error(self, position: float) -> TooOldError:
+        return TooOldError(
+            f"t={self.clock.time_at(position)} is older than the oldest time kept, "
+            f"{self.clock.time_at(self.tracker.oldest)}; raise lag (now {self.settings.lag}), "
+            "or set an earlier origin, to ask that far back"
+        )
+
+    def learn(
+        self, x: Mapping[Any, Any], label: Hashable, stamp: Stamp | None, weight: float
+    ) -> None:
+        unknown = self.features.read(x)
+        try:
+            class_index = self.class_of[label]
+        except (KeyError, TypeError):
+            check_label(label)
+            class_index = NO_CLASS
+        clock = self.clock
+        if stamp is None:
+            position = clock.now()
+        else:
+            if not clock.timed:
+                clock = clock.anchored(stamp)
+            position = clock.position(stamp)
+        if not weight:
+            return
+        late = position < clock.latest or not clock.started
+        late = late and position < self.tracker.oldest
+        added = self._features_to_add(unknown) if unknown else None
+        if added or class_index == NO_CLASS:
+            self._learn_with_new_names(x, added or [], label, position, weight)
+        else:
+            self.tracker.learn(self.features.row, class_index, position, weight)
+        self.clock = clock
+        clock.advance(position)
+        if late:
+            self.late_labels += 1
+
+    def _features_to_add(self, unknown: dict[Hashable, float]) -> list[Hashable]:
+        """A feature gets a column with its first value, so that None for ever equals absent."""
+        observed = [name for name, value in unknown.items() if not math.isnan(value)]
+        completes_the_shapes = len(unknown) == self.dynamics.fixed_width()
+        if not self.features.names and completes_the_shapes:
+            return sorted_names(unknown)
+        return sorted_names(observed)
+
+    def _learn_with_new_names(
+        self,
+        x: Mapping[Any, Any],
+        added: list[Hashable],
+        label: Hashable,
+        position: float,
+        weight: float,
+    ) -> None:
+        labels = self.labels if label in self.class_of else (*self.labels, label)
+        if len(labels) > MAX_CLASSES:
+            raise ValueError(
+                f"label {label!r} is past the limit of {MAX_CLASSES} classes; the usual cause is "
+                "a continuous target, or an id column taken for the label"
+            )
+        class_of = {each: index for index, each in enumerate(labels)}
+        features = Features([*self.features.names, *added])
+        features.read(x)
+        tracker = self.tracker.widened(features.names, labels)
+        tracker.learn(features.row, class_of[label], position, weight)
+        self.features, self.labels, self.class_of, self.tracker = (
+            features,
+            labels,
+            class_of,
+            tracker,
+        )
+
+    def run(self, table: Table, *, stop_at_refusal: bool = False) -> Answers:
+        """Answer and learn a table as the row loop would, in as few tracker calls as can be.
+
+        A refused row is noted in the result and changes nothing.
+        """
+        size = len(table.values)
+        answers = Answers(size, len(self.labels))
+        start, reach = 0, size
+        while start < size and not (stop_at_refusal and answers.refused):
+            limit = min(size, start + reach)
+            stop = start + self._routine_rows(table, slice(start, limit))
+            if stop > start:
+                stop = self._run_routine(table, start, stop, answers)
+            else:
+                self._run_single(table, start, answers)
+                stop += 1
+            # Looking ahead only twice as far as the last stretch keeps the total work linear.
+            start, reach = stop, max(256, 2 * (reach if stop == limit else stop - start))
+        answers.make_room(len(self.labels))
+        answers.proba = answers.proba[:, : len(self.labels)]
+        return answers
+
+    def run_all_or_nothing(self, table: Table) -> None:
+        """Learn a table, or raise for its first refused row and learn none of it."""
+        if not self.tracker.refuses_rows and self._routine_rows(table, slice(None)) == len(
+            table.asks
+        ):
+            self.run(table)
+            return
+        trial = copy.copy(self)
+        trial.clock = copy.copy(self.clock)
+        if self.labels:
+            trial.tracker = self.tracker.widened(self.features.names, self.labels)
+        raise_first_refusal(trial.run(table, stop_at_refusal=True))
+        vars(self).update(vars(trial))
+
+    def _classes(self, table: Table, rows: slice) -> Ints:
+        lookup = [self.class_of.get(label, NO_CLASS) for label in table.labels]
+        return np.array([*lookup, NO_CLASS], dtype=np.int64)[table.label_codes[rows]]
+
+    def _routine_rows(self, table: Table, rows: slice) -> int:
+        """How many of `rows`, from the first, bring no new class, feature or kind of time."""
+        if not self.labels:
+            return 0
+        learned = table.label_codes[rows] != NO_CLASS
+        novel = learned & (self._classes(table, rows) == NO_CLASS)
+        if table.names != self.features.names:
+            columns = [
+                at for at, name in enumerate(table.names) if name not in self.features.column_of
+            ]
+            novel |= learned & ~np.isnan(table.values[rows][:, columns]).all(axis=1)
+        origin = self.clock.origin
+        if not self.clock.timed or origin is None or origin.dated != table.dated:
+            novel |= ~np.isnan(table.stamps[rows])
+        return int(novel.argmax()) if novel.any() else len(novel)
+
+    def _run_routine(self, table: Table, start: int, stop: int, answers: Answers) -> int:
+        """Returns the index of the next row to do."""
+        span = slice(start, stop)
+        classes = self._classes(table, span)
+        learned = classes != NO_CLASS
+        positions = self.clock.positions(table.stamps[span], table.dated, learned)
+        values = self.features.arrange(table.names, table.values[span])
+        proba = np.zeros((stop - start, len(self.labels)))
+        rows = Rows(values, classes, positions, table.weights[span], table.asks[span])
+        try:
+            self.tracker.run(rows, proba, answers.too_old[span])
+        except RowRefusedError as refusal:
+            answers.refused[start + refusal.index] = refusal.cause
+            learned[refusal.index :] = False
+            stop = start + refusal.index + 1
+        answers.put(slice(start, stop), proba[: stop - start])
+        answers.positions[span] = positions
+        if learned.any():
+            self.clock.advance(float(positions[learned].max()))
+            self.late_labels += int(np.count_nonzero(answers.too_old[span] & learned))
+        return stop
+
+    def _run_single(self, table: Table, index: int, answers: Answers) -> None:
+        x = dict(zip(table.names, table.values[index].tolist(), strict=True))
+        stamp, code = table.stamp(index), table.label_codes[index]
+        try:
+            position = answers.positions[index] = self.position(stamp)
+            answers.too_old[index] = self.is_too_old(position)
+            if table.asks[index]:
+                answers.put(index, self.answer(x, position))
+            if code != NO_CLASS:
+                self.learn(x, table.labels[code], stamp, float(table.weights[index]))
+        except (ValueError, TypeError) as error:
+            answers.refused[index] = error
+
+    def path(self, *, refit: bool) -> CentroidPath:
+        """With `refit` false, asking for the path changes no later answer."""
+        declared = self.dynamics.declared_features()
+        features = [*declared, *sorted_names(self.features.names[len(declared) :])]
+        if not self.labels:
+            return CentroidPath(np.empty(0), features, {}, {})
+        positions, mean, cov = self.tracker.smooth(refit=refit)
+        if tuple(features) != self.features.names:
+            order = [self.features.column_of[name] for name in features]
+            mean, cov = mean[..., order], cov[..., order, :][..., order]
+        return CentroidPath(
+            np.array([self.clock.time_at(position) for position in positions.tolist()]),
+            features,
+            dict(zip(self.labels, mean, strict=True)),
+            dict(zip(self.labels, cov, strict=True)),
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "features": list(self.features.names),
+            "labels": list(self.labels),
+            "clock": self.clock.state(),
+            "late_labels": self.late_labels,
+            "tracker": self.tracker.state() if self.labels else None,
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take on a `state()`; for a learner that has learned nothing."""
+        self.features = Features(state["features"])
+        self.labels = tuple(state["labels"])
+        self.class_of = {label: index for index, label in enumerate(self.labels)}
+        self.clock.restore(state["clock"])
+        self.late_labels = int(state["late_labels"])
+        if self.labels:
+            self.tracker = self.tracker.widened(self.features.names, self.labels)
+            self.tracker.restore(state["tracker"])
+
+
+def raise_first_refusal(answers: Answers) -> None:
+    for index, cause in answers.refused.items():
+        kind = TypeError if isinstance(cause, TypeError) else ValueError
+        raise kind(f"row {index}: {cause}") from cause
