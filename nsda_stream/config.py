@@ -1,0 +1,116 @@
+"""Config files: the classifier's arguments at the top, then a table for each part.
+
+lag = 100
+step = "15m"
+
+[dynamics]
+kind = "linear"
+Q = 0.1
+
+[records]
+categorical = ["site"]
+"""
+
+import codecs
+import datetime as dt
+import difflib
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from nsda_stream.classifier import NSDAClassifier
+from nsda_stream.dynamics.kinds import dynamics_class
+from nsda_stream.engine.schema import Schema
+
+_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_ARGUMENTS = tuple(inspect.signature(NSDAClassifier).parameters)
+
+
+@dataclass(frozen=True)
+class Config:
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    """For the classifier; only those that the file gave."""
+    records: Mapping[str, Any] = field(default_factory=dict)
+    """Fields of `Schema`; only those that the file gave."""
+    kafka: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """The `[kafka]` table, unchecked. It may hold secrets."""
+
+    def new_model(self) -> NSDAClassifier:
+        return NSDAClassifier(**self.arguments)
+
+
+def parse_duration(text: str) -> dt.timedelta:
+    """
+    >>> parse_duration("1.5h")
+    datetime.timedelta(seconds=5400)
+    """
+    match = re.fullmatch(r"\s*(\d{1,8}(?:\.\d+)?)\s*([a-z]+)\s*", text.lower())
+    if match is None or match[2] not in _SECONDS:
+        raise ValueError(f"{text!r} is not a duration such as 500ms, 30s, 15m, 2h, 1d or 1w")
+    return dt.timedelta(seconds=float(match[1]) * _SECONDS[match[2]])
+
+
+def refuse_unknown_keys(table: Mapping[str, Any], known: Collection[str], place: str) -> None:
+    for key in table:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known)}"
+            raise ValueError(f"unknown key {key!r} {place}; {hint}")
+
+
+def read_config(path: str | os.PathLike[str] | None) -> Config:
+    """Read and check a file; None gives the defaults. Errors name the file and the key."""
+    if path is None:
+        return Config()
+    try:
+        config = _interpret(tomllib.loads(_decoded(Path(path).read_bytes())))
+        config.new_model()
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    return config
+
+
+def _decoded(data: bytes) -> str:
+    """TOML is UTF-8, but Windows editors add a byte-order mark or save UTF-16."""
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8; save the file as UTF-8") from None
+
+
+def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
+    table = document.pop(name, {})
+    if not isinstance(table, dict):
+        raise ValueError(f"{name} must be a table, written [{name}]")
+    return table
+
+
+def _interpret(document: dict[str, Any]) -> Config:
+    refuse_unknown_keys(document, (*_ARGUMENTS, "records", "kafka"), "at the top of the file")
+    records, kafka = _table(document, "records"), _table(document, "kafka")
+    refuse_unknown_keys(records, Schema.__struct_fields__, "in [records]")
+    try:
+        schema = msgspec.convert(records, Schema)
+    except msgspec.ValidationError as error:
+        raise ValueError(f"in [records]: {error}") from None
+    if dynamics := _table(document, "dynamics"):
+        if "kind" not in dynamics:
+            raise ValueError('[dynamics] needs a kind, such as kind = "linear"')
+        document["dynamics"] = dynamics_class(dynamics.pop("kind")).from_config(dynamics)
+    if isinstance(document.get("step"), str):
+        try:
+            document["step"] = parse_duration(document["step"])
+        except ValueError as error:
+            raise ValueError(f"step: {error}") from None
+    if document.get("lag") in ("all", "none"):  # TOML has no null
+        document["lag"] = None
+    return Config(document, {key: getattr(schema, key) for key in records}, kafka)

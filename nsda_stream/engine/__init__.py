@@ -1,0 +1,1 @@
+"""Records in, predictions and revisions out: the one path under both replay and Kafka."""

@@ -1,0 +1,67 @@
+"""Records by column, as readers hand them to the engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.clock import date_of
+
+
+@dataclass(frozen=True)
+class Batch:
+    """n well-formed records, in order. A record without features is a label for an earlier id."""
+
+    names: tuple[str, ...]
+    """Of the numeric columns."""
+    values: Floats
+    """(n, columns); NaN where missing, never infinite."""
+    has_features: Bools
+    """(n,)"""
+    labels: Sequence[str]
+    """The distinct labels, each as `label_text` gives it."""
+    label_codes: Ints
+    """(n,), into `labels`; -1 where there is no label."""
+    stamps: Floats
+    """(n,), as in `nsda_stream.clock`; NaN where there is no time."""
+    dated: Bools
+    """(n,): whether the stamp is of a date."""
+    sources: Ints
+    """(n,): where each record came from, such as a line number or an offset."""
+    texts: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    """The columns to one-hot encode, each with n entries."""
+    ids: Sequence[str | int | None] | None = None
+    tags: Sequence[Any] | None = None
+    """The `time` of each message; by default it is made from the stamp."""
+    keys: Sequence[bytes | None] | None = None
+    """Carried through to the record's messages."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def tag(self, index: int) -> Any:
+        if self.tags is not None:
+            return self.tags[index]
+        return time_tag(float(self.stamps[index]), bool(self.dated[index]))
+
+
+def time_tag(stamp: float, dated: bool) -> str | float | None:
+    if stamp != stamp:
+        return None
+    if dated:
+        return date_of(stamp).isoformat().replace("+00:00", "Z")
+    return int(stamp) if stamp.is_integer() and abs(stamp) < 2**63 else stamp
+
+
+def label_text(label: object) -> str:
+    """How a label, id or category reads. Those that read the same are the same.
+
+    >>> [label_text(label) for label in (1, 1.0, "1", True)]
+    ['1', '1', '1', 'true']
+    """
+    label = label.item() if hasattr(label, "item") else label
+    if isinstance(label, bool):
+        return "true" if label else "false"
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label)

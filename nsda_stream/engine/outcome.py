@@ -1,0 +1,91 @@
+"""What the engine made of a batch: arrays for scoring, and messages for output."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.engine.batch import Batch
+
+
+class Message(msgspec.Struct, omit_defaults=True, gc=False):
+    kind: Literal["prediction", "revision"]
+    id: str | int | None
+    time: Any
+    prediction: str | None
+    proba: dict[str, float]
+    too_old: bool = False
+    """The record's time had left the lag, so the answer is that of the oldest step kept."""
+    partition: int | None = None
+    offset: int | None = None
+
+
+class Revision(NamedTuple):
+    after: int
+    """The index in the batch of the record whose label set it off."""
+    source: int
+    key: bytes | None
+    message: Message
+
+
+def message(
+    kind: Literal["prediction", "revision"],
+    record_id: str | int | None,
+    tag: Any,
+    labels: Sequence[str],
+    proba: list[float],
+) -> Message:
+    """`proba` covers the first of `labels`: those known when the answer was made."""
+    best = labels[proba.index(max(proba))] if proba else None
+    return Message(kind, record_id, tag, best, dict(zip(labels, proba, strict=False)))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Row i of each array is about record i of the batch.
+
+    For a label that came by id, `proba` and `known` are those of the prediction that it answers.
+    """
+
+    batch: Batch
+    labels: Sequence[str]
+    """The classes known after the batch; later batches only add to the end."""
+    proba: Floats
+    """(n, classes); zero past `known`."""
+    known: Ints
+    """(n,): how many classes were known at the time; 0 means that there was no answer."""
+    too_old: Bools
+    """(n,)"""
+    refused: dict[int, str]
+    """By index, why a record was refused. It has no message, and changed no model."""
+    revisions: list[Revision]
+
+    @property
+    def scorable(self) -> Bools:
+        """(n,): the records that brought a label for a prediction."""
+        return (self.known > 0) & (self.batch.label_codes >= 0)
+
+    def messages(self) -> list[tuple[int, bytes | None, Message]]:
+        """In order, each with the source and key of the record that it is about."""
+        batch, size = self.batch, len(self.batch)
+        ids = [None] * size if batch.ids is None else batch.ids
+        keys = [None] * size if batch.keys is None else batch.keys
+        proba, known, too_old = self.proba.tolist(), self.known.tolist(), self.too_old.tolist()
+        sources = batch.sources.tolist()
+        revisions: dict[int, list[tuple[int, bytes | None, Message]]] = {}
+        for revision in self.revisions:
+            revisions.setdefault(revision.after, []).append(revision[1:])
+        messages = []
+        for index, has_features in enumerate(batch.has_features.tolist()):
+            if has_features and index not in self.refused:
+                answer = proba[index][: known[index]]
+                prediction = message(
+                    "prediction", ids[index], batch.tag(index), self.labels, answer
+                )
+                prediction.too_old = too_old[index]
+                messages.append((sources[index], keys[index], prediction))
+            if index in revisions:
+                messages.extend(revisions[index])
+        return messages
