@@ -13,12 +13,11 @@ categorical = ["site"]
 
 import codecs
 import datetime as dt
-import difflib
 import inspect
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,6 +27,7 @@ import msgspec
 from nsda_stream.classifier import NSDAClassifier
 from nsda_stream.dynamics.kinds import dynamics_class
 from nsda_stream.engine.schema import Schema
+from nsda_stream.errors import refuse_unknown_keys as refuse_unknown_keys
 
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _ARGUMENTS = tuple(inspect.signature(NSDAClassifier).parameters)
@@ -55,14 +55,6 @@ def parse_duration(text: str) -> dt.timedelta:
     if match is None or match[2] not in _SECONDS:
         raise ValueError(f"{text!r} is not a duration such as 500ms, 30s, 15m, 2h, 1d or 1w")
     return dt.timedelta(seconds=float(match[1]) * _SECONDS[match[2]])
-
-
-def refuse_unknown_keys(table: Mapping[str, Any], known: Collection[str], place: str) -> None:
-    for key in table:
-        if key not in known:
-            close = difflib.get_close_matches(key, known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known)}"
-            raise ValueError(f"unknown key {key!r} {place}; {hint}")
 
 
 def read_config(path: str | os.PathLike[str] | None) -> Config:
