@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.dynamics.parameters import key_for
 from nsda_stream.errors import RowRefusedError
 
 Names = tuple[Hashable, ...]
@@ -36,10 +37,8 @@ class Settings:
             return None
         if isinstance(self.priors, str):
             return np.ones(len(labels)) / max(len(labels), 1)
-        for label in labels:
-            if label not in self.priors:
-                raise ValueError(f"priors has no entry for {label!r}; it has {list(self.priors)}")
-        weights = np.array([self.priors[label] for label in labels], dtype=np.float64)
+        keys = [key_for(label, self.priors, "priors") for label in labels]
+        weights = np.array([self.priors[key] for key in keys], dtype=np.float64)
         return weights / weights.sum() if labels else weights
 
 
