@@ -4,7 +4,7 @@ import math
 import operator
 import reprlib
 import struct
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,6 @@ import numpy as np
 from nsda_stream.arrays import Floats
 
 MAX_FEATURES = 5000
-
-
-def sorted_names(names: Iterable[Hashable]) -> list[Hashable]:
-    """Sort feature names, also where their types do not compare."""
-    listed: list[Any] = list(names)
-    try:
-        return sorted(listed)
-    except TypeError:
-        return sorted(listed, key=lambda name: (type(name).__name__, repr(name)))
 
 
 def feature_value(name: Hashable, value: Any) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.clock import Clock, Stamp
-from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Names, Rows, Settings
+from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Names, Rows, Settings, sorted_names
 from nsda_stream.errors import RowRefusedError, TooOldError
-from nsda_stream.features import Features, sorted_names
+from nsda_stream.features import Features
 
 MAX_CLASSES = 1000
 _NO_ANSWER = np.empty(0)

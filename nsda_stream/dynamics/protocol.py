@@ -6,7 +6,7 @@ finite float, exactly whole at a step's boundary, whose floor is the paper's k.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -19,6 +19,15 @@ from nsda_stream.errors import RowRefusedError
 Names = tuple[Hashable, ...]
 Functions = Mapping[str, Callable[..., Any]]
 NO_CLASS = -1
+
+
+def sorted_names(names: Iterable[Hashable]) -> list[Hashable]:
+    """Sort feature names, also where their types do not compare."""
+    listed: list[Any] = list(names)
+    try:
+        return sorted(listed)
+    except TypeError:
+        return sorted(listed, key=lambda name: (type(name).__name__, repr(name)))
 
 
 @dataclass(frozen=True)
