@@ -1,0 +1,223 @@
+"""The Kalman filter. All the samples of a group are one update, with their mean and R / count."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nsda_stream.arrays import Floats, Ints
+from nsda_stream.inference.compiled import inner_kernel, kernel
+from nsda_stream.inference.kalman.matrices import (
+    add_applied_transpose,
+    add_scaled,
+    apply,
+    assign,
+    multiply,
+    sandwich,
+    symmetrise,
+    transpose,
+    whiten,
+)
+from nsda_stream.inference.kalman.model import Jumps, Model, jumps_over, propagate
+from nsda_stream.inference.kalman.series import NO_SCATTER, Samples, Series
+
+_LOG_2PI = math.log(2 * math.pi)
+_ONE_GROUP = np.array([0, 1], np.int64)
+_SINGLE_SAMPLE = np.array([NO_SCATTER], np.int64)
+_NO_GAPS = np.empty(0, np.int64)
+_NO_MATRICES = np.empty((0, 0, 0))
+_NO_JUMPS = (_NO_MATRICES, np.empty((0, 0)), _NO_MATRICES)
+
+# The kernels take plain tuples: numba is quicker to dispatch on them, and to load them from disk.
+JumpArrays = tuple[Floats, Floats, Floats]
+SampleArrays = tuple[Ints, Floats, Floats, Ints, Floats]
+Workspace = tuple[Floats, Floats, Floats, Floats, Floats]
+
+
+class Filtered(NamedTuple):
+    """The state at each step, given the samples up to and including it."""
+
+    mean: Floats  # (steps, n)
+    cov: Floats  # (steps, n, n)
+    log_likelihood: Floats  # (steps,), of each step's samples given the earlier ones
+    jumps: Jumps  # over the series' distinct gaps
+
+
+def run_filter(model: Model, series: Series) -> Filtered:
+    gaps, which = series.gaps
+    jumps = jumps_over(model, gaps)
+    moments = _filter(model.C, model.R, model.mean0, model.cov0, jumps[:], which, series.samples[:])
+    return Filtered(*moments, jumps)
+
+
+def update(
+    model: Model, mean: Floats, cov: Floats, row: Floats, weight: float
+) -> tuple[Floats, Floats, float]:
+    """The state's moments after one more sample (d,) of its step, and that one's log density."""
+    samples = Samples(_ONE_GROUP, np.array([weight]), row[None], _SINGLE_SAMPLE, _NO_MATRICES)
+    means, covs, densities = _filter(model.C, model.R, mean, cov, _NO_JUMPS, _NO_GAPS, samples[:])
+    return means[0], covs[0], float(densities[0])
+
+
+@kernel
+def _filter(
+    view: Floats,
+    noise: Floats,
+    mean0: Floats,
+    cov0: Floats,
+    jumps: JumpArrays,
+    which: Ints,
+    samples: SampleArrays,
+) -> tuple[Floats, Floats, Floats]:
+    (width, size), steps = view.shape, len(which) + 1
+    means, covs, densities = np.empty((steps, size)), np.empty((steps, size, size)), np.zeros(steps)
+    work = (
+        np.empty((4, size, size)),
+        np.empty((4, width, width)),
+        np.empty((3, width, size)),
+        np.empty((2, size, width)),
+        np.empty((2, width)),
+    )
+    assign(mean0, means[0])
+    assign(cov0, covs[0])
+    _filter_steps(view, noise, jumps, which, samples, means, covs, densities, work)
+    return means, covs, densities
+
+
+@inner_kernel
+def _filter_steps(
+    view: Floats,
+    noise: Floats,
+    jumps: JumpArrays,
+    which: Ints,
+    samples: SampleArrays,
+    means: Floats,
+    covs: Floats,
+    densities: Floats,
+    work: Workspace,
+) -> None:
+    starts, weights, rows, slots, scatters = samples
+    is_identity = _is_identity(view)
+    for k in range(len(means)):
+        mean, cov = means[k], covs[k]
+        if k:
+            gap = which[k - 1]
+            matrix, offset, drift = jumps[0][gap], jumps[1][gap], jumps[2][gap]
+            propagate(matrix, offset, drift, means[k - 1], covs[k - 1], mean, cov, work[0])
+        for group in range(starts[k], starts[k + 1]):
+            row, weight = rows[group], weights[group]
+            seen = observed_part(noise, row, 1 / weight, work[1][0])
+            if is_identity and seen == len(row):
+                deviance = _update_directly(row, mean, cov, work)
+            else:
+                deviance = _update_through(view, row, mean, cov, work)
+            if weight != 1 or slots[group] != NO_SCATTER:
+                deviance += _within_group(weight, seen, slots[group], scatters, work[1])
+            densities[k] -= 0.5 * (deviance + weight * seen * _LOG_2PI)
+
+
+@inner_kernel
+def _is_identity(matrix: Floats) -> bool:
+    for i in range(len(matrix)):
+        for j in range(matrix.shape[1]):
+            if matrix[i, j] != (1.0 if i == j else 0.0):
+                return False
+    return len(matrix) == matrix.shape[1]
+
+
+@inner_kernel
+def observed_part(cov: Floats, row: Floats, weight: float, out: Floats) -> int:
+    """out = weight * cov, with zeros for what `row` lacks. Returns how many it has."""
+    seen = 0
+    for i in range(len(row)):
+        seen += not math.isnan(row[i])
+        for j in range(len(row)):
+            out[i, j] = 0.0 if math.isnan(row[i]) or math.isnan(row[j]) else weight * cov[i, j]
+    return seen
+
+
+@inner_kernel
+def _whitened_innovation(row: Floats, white: Floats, vectors: Floats) -> float:
+    """From the expected row in vectors[0] to vectors[1]. Returns its squared length."""
+    for i in range(len(row)):
+        vectors[0, i] = 0.0 if math.isnan(row[i]) else row[i] - vectors[0, i]
+    apply(white, vectors[0], vectors[1])
+    total = 0.0
+    for i in range(len(row)):
+        total += vectors[1, i] * vectors[1, i]
+    return total
+
+
+@inner_kernel
+def _update_directly(row: Floats, mean: Floats, cov: Floats, work: Workspace) -> float:
+    """For C = I and a whole row: P becomes P (P + R)^-1 R, in which nothing cancels.
+
+    Like `_update_through`, it takes the group's noise in work[1][0], and returns the log
+    determinant of the innovation's covariance plus the innovation's squared distance.
+    """
+    noise, total, white, vectors = work[1][0], work[1][1], work[1][2], work[4]
+    white_cov, white_noise, turned = work[0][0], work[0][1], work[0][2]
+    assign(cov, total)
+    add_scaled(noise, 1.0, total)
+    assign(mean, vectors[0])
+    deviance = whiten(total, white) + _whitened_innovation(row, white, vectors)
+    multiply(white, noise, white_noise)
+    is_vague = True
+    for i in range(len(row)):
+        is_vague &= cov[i, i] > 1e4 * noise[i, i]
+    if is_vague:  # as after a long gap: P may be too large for its smaller directions to survive
+        transpose(white_noise, turned)
+        multiply(turned, white_noise, total)
+        assign(noise, cov)
+        add_scaled(total, -1.0, cov)
+        assign(row, mean)
+        add_applied_transpose(white_noise, vectors[1], -1.0, mean)
+    else:
+        multiply(white, cov, white_cov)
+        add_applied_transpose(white_cov, vectors[1], 1.0, mean)
+        transpose(white_cov, turned)
+        multiply(turned, white_noise, cov)
+    symmetrise(cov)
+    return deviance
+
+
+@inner_kernel
+def _update_through(view: Floats, row: Floats, mean: Floats, cov: Floats, work: Workspace) -> float:
+    """For any C and any missing values, in Joseph's form."""
+    square, vectors = work[0], work[4]
+    noise, total, white = work[1][0], work[1][1], work[1][2]
+    seen_view, half, white_half = work[2][0], work[2][1], work[2][2]
+    turned, gain = work[3][0], work[3][1]
+    for i in range(len(row)):
+        for j in range(len(mean)):
+            seen_view[i, j] = 0.0 if math.isnan(row[i]) else view[i, j]
+    sandwich(seen_view, cov, half, turned, total)
+    add_scaled(noise, 1.0, total)
+    apply(view, mean, vectors[0])
+    deviance = whiten(total, white) + _whitened_innovation(row, white, vectors)
+    multiply(white, half, white_half)
+    add_applied_transpose(white_half, vectors[1], 1.0, mean)
+    transpose(white_half, turned)
+    multiply(turned, white, gain)
+    multiply(gain, seen_view, square[0])
+    for i in range(len(mean)):
+        square[0, i, i] -= 1.0
+    sandwich(square[0], cov, square[1], square[2], square[3])
+    sandwich(gain, noise, turned, half, cov)
+    add_scaled(square[3], 1.0, cov)
+    return deviance
+
+
+@inner_kernel
+def _within_group(weight: float, seen: int, slot: int, scatters: Floats, work: Floats) -> float:
+    """What the samples add to the deviance of their mean. work[0] holds R / weight."""
+    white, turned, precision = work[1], work[2], work[3]
+    deviance = (weight - 1) * whiten(work[0], white) + weight * seen * math.log(weight)
+    if slot != NO_SCATTER:
+        transpose(white, turned)
+        multiply(turned, white, precision)
+        for i in range(len(white)):
+            for j in range(len(white)):
+                if precision[i, j] != 0:
+                    deviance += precision[i, j] * scatters[slot, i, j] / weight
+    return deviance
