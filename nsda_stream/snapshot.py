@@ -14,10 +14,11 @@ import hashlib
 import os
 import secrets
 import stat
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from enum import IntEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgspec
 import numpy as np
@@ -156,6 +157,13 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 def write(path: str | os.PathLike[str], tree: Mapping[str, Any]) -> None:
     """Replace the file in one step, so that a crash leaves the old snapshot or the new one."""
     data = encode(tree)
+    with atomically(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only if the block ends without an error."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise OSError(f"cannot save to {path}: it is not a regular file")
@@ -164,7 +172,7 @@ def write(path: str | os.PathLike[str], tree: Mapping[str, Any]) -> None:
         with draft.open("xb") as file:
             if target.exists():
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

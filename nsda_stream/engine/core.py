@@ -93,8 +93,12 @@ class Engine:
         """Labels for a time that had left the lag."""
         return self._learner.late_labels
 
+    def categories(self) -> dict[str, list[str]]:
+        """By field, the values that have a one-hot column."""
+        return self._one_hot.categories()
+
     def process(self, batch: Batch) -> Outcome:
-        work = _Work(batch, *self._numeric_columns(batch), len(self._learner.labels))
+        work = _Work(batch, *self._one_hot.columns(batch), len(self._learner.labels))
         ends = [*np.flatnonzero(~batch.has_features).tolist(), len(batch)]
         start = 0
         for end in ends:
@@ -110,16 +114,6 @@ class Engine:
         return Outcome(
             batch, self.labels, proba, answers.known, answers.too_old, refused, work.revisions
         )
-
-    def _numeric_columns(self, batch: Batch) -> tuple[tuple[str, ...], Floats]:
-        if not batch.texts:
-            return batch.names, batch.values
-        names, blocks = list(batch.names), [batch.values]
-        for name, column in batch.texts.items():
-            encoded_names, block = self._one_hot.encode(name, column)
-            names += encoded_names
-            blocks.append(block)
-        return tuple(names), np.hstack(blocks)
 
     def _process_with_features(self, work: _Work, start: int, end: int) -> None:
         while start < end:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nsda_stream.arrays import Floats
+from nsda_stream.engine.batch import Batch
 
 MAX_CATEGORIES = 64
 _MISSING, _OTHER = -2, -1
@@ -25,6 +26,17 @@ class OneHot:
 
     def categories(self) -> dict[str, list[str]]:
         return {name: list(codes) for name, codes in sorted(self._code_of.items()) if codes}
+
+    def columns(self, batch: Batch) -> tuple[tuple[str, ...], Floats]:
+        """The batch's numeric columns, then its encoded ones."""
+        if not batch.texts:
+            return batch.names, batch.values
+        names, blocks = list(batch.names), [batch.values]
+        for name, column in batch.texts.items():
+            encoded_names, block = self.encode(name, column)
+            names += encoded_names
+            blocks.append(block)
+        return tuple(names), np.hstack(blocks)
 
     def encode(self, name: str, column: Sequence[str | None]) -> tuple[list[str], Floats]:
         """The new columns' names, and their values (n, categories)."""
