@@ -2,7 +2,17 @@
 
 import typer
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+from nsda_stream.cli.demo import demo
+from nsda_stream.cli.replay import replay
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(demo)
+app.command()(replay)
 
 
 @app.callback()

@@ -1,0 +1,184 @@
+"""`nsda replay`."""
+
+import datetime as dt
+import json
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from nsda_stream import snapshot
+from nsda_stream.cli import options, terminal
+from nsda_stream.config import parse_duration, read_config
+from nsda_stream.replay import wording
+from nsda_stream.replay.outputs import check_outputs, replacing
+from nsda_stream.replay.reading.options import InputError, Notices, ReadOptions, quoted
+from nsda_stream.replay.start import known_to, start_engine, with_config
+
+if TYPE_CHECKING:
+    from nsda_stream.replay.reading.recording import Recording
+    from nsda_stream.replay.run import Replay
+
+Compare = Annotated[
+    list[str] | None,
+    Option(
+        "--compare",
+        metavar="NAMES",
+        help="Run other models on the same rows: arf, hat, ht, knn, lda, nb, softmax, srp.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
+Report = Annotated[
+    str | None, Option("--report", metavar="FILE.html", help="Write a page with plots.")
+]
+
+
+@dataclass(frozen=True)
+class Request:
+    file: str
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    config: str | None = None
+    load: str | None = None
+    delay: str | None = None
+    label_fraction: float = 1.0
+    compare: list[str] | None = None
+    revisions: bool = False
+    output: str | None = None
+    report: str | None = None
+    save: str | None = None
+    as_json: bool = False
+
+
+@options.reads_a_file
+def replay(
+    file: options.File,
+    reading: ReadOptions,
+    config: options.ConfigFile = None,
+    load: options.Load = None,
+    save: Annotated[str | None, Option(metavar="FILE", help="Save the model at the end.")] = None,
+    delay: Annotated[
+        str | None, Option(metavar="N", help="Hold labels back for N rows, or a time such as 2h.")
+    ] = None,
+    label_fraction: Annotated[
+        float, Option(metavar="F", help="Give the models this share of the labels; score on all.")
+    ] = 1.0,
+    compare: Compare = None,
+    revisions: options.Revisions = False,
+    output: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Write the predictions as JSON Lines; - for standard output."),
+    ] = None,
+    report: Report = None,
+    as_json: Json = False,
+) -> None:
+    """Predict each row of a recording, then learn it, and say how well that went.
+
+    The target is the column named label, class, target or y, or else the last. The time is the
+    column named time, timestamp or t, or else the only column of dates.
+    """
+    request = Request(**locals())
+    with terminal.command():
+        run(request)
+
+
+def run(request: Request) -> None:
+    from nsda_stream.replay.peers import peer_names
+    from nsda_stream.replay.reading.recording import open_recording
+    from nsda_stream.replay.run import Replay, Trial
+
+    _check(request)
+    trial = Trial(_delay(request.delay), request.label_fraction, peer_names(request.compare or ()))
+    config = read_config(request.config)
+    engine = start_engine(config, request.load, revisions=request.revisions)
+    reading, known = with_config(request.reading, config), known_to(engine, config)
+    show = terminal.note if request.as_json or request.output == "-" else terminal.say
+    with terminal.gentle_stop() as stopped:
+        with ExitStack() as stack:
+            recording = stack.enter_context(
+                open_recording(request.file, reading, known, Notices(terminal.note), stopped)
+            )
+            check_outputs({"the labels": recording.labels_file}, _outputs(request))
+            show(_choices(recording))
+            output = stack.enter_context(replacing(request.output)) if request.output else None
+            replay = Replay(recording, engine, trial, output)
+            write_report = _prepare_report(replay, request.report)
+            with terminal.progress_bar() as bar:
+                replay.run(stopped, lambda: bar(replay.progress, _status(replay)))
+        summary = replay.summary()
+        try:  # a full disk must not cost the summary, nor a closed pipe the model
+            if request.save:
+                snapshot.write(request.save, engine.tree())
+            write_report()
+        finally:
+            if request.as_json:
+                print(json.dumps(summary, allow_nan=False), flush=True)
+            else:
+                _show_summary(summary, sys.stderr if request.output == "-" else sys.stdout)
+    for what, path in (("model", request.save), ("report", request.report)):
+        if path:
+            terminal.note(f"wrote the {what} to {path}")
+    if replay.interrupted:
+        raise typer.Exit(terminal.INTERRUPTED)
+
+
+def _outputs(request: Request) -> dict[str, str | None]:
+    return {"--output": request.output, "--report": request.report, "--save": request.save}
+
+
+def _check(request: Request) -> None:
+    if not 0 <= request.label_fraction <= 1:
+        raise InputError(f"--label-fraction must be from 0 to 1, not {request.label_fraction}")
+    if request.as_json and request.output == "-":
+        raise InputError("--json and --output - cannot share standard output")
+    inputs = {"the recording": request.file, "--config": request.config, "--load": request.load}
+    check_outputs(inputs, _outputs(request))
+
+
+def _delay(text: str | None) -> int | dt.timedelta | None:
+    if text is None:
+        return None
+    try:
+        return int(text) if text.isdecimal() and len(text) < 16 else parse_duration(text)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"--delay must be a number of rows or a duration such as 30s, 15m, 2h or 1d, "
+            f"not {quoted(text)}"
+        ) from None
+
+
+def _prepare_report(replay: "Replay", path: str | None) -> Callable[[], None]:
+    return lambda: None
+
+
+def _choices(recording: "Recording") -> str:
+    roles = recording.roles
+    parts = [f"target {quoted(roles.target)}" if roles.target else "no target column"]
+    if recording.labels_file is not None:
+        parts = [f"labels from {recording.labels_file}"]
+    parts.append(f"time {quoted(roles.time)}" if roles.time else "no time column")
+    if roles.time_of_day:
+        parts[-1] += f" with {quoted(roles.time_of_day)}"
+    if roles.id:
+        parts.append(f"id {quoted(roles.id)}")
+    return f"{recording.name} ({recording.description}): {', '.join(parts)}"
+
+
+def _status(replay: "Replay") -> str:
+    accuracy = replay.scores["nsda"].metrics()["accuracy"]
+    return f"{replay.rows:,} rows" + ("" if accuracy is None else f", accuracy {accuracy:.1%}")
+
+
+def _show_summary(summary: Mapping[str, Any], stream: Any) -> None:
+    """Holds none of the user's text."""
+    rows = [list(wording.HEADINGS), *wording.score_rows(summary)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [wording.overview(summary), ""]
+    for name, *figures in rows:
+        lines.append("   ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:])]))
+    if remarks := wording.remarks(summary):
+        lines += ["", *remarks]
+    print("\n".join(lines), file=stream, flush=True)

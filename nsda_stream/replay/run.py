@@ -1,0 +1,252 @@
+"""One pass over a recording: test, then train, and keep the scores."""
+
+import datetime as dt
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, BinaryIO, NamedTuple, Protocol
+
+import msgspec
+import numpy as np
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.classifier import learner_of
+from nsda_stream.dynamics.protocol import NO_CLASS
+from nsda_stream.engine.batch import Batch
+from nsda_stream.engine.core import MAX_WAITING, Engine
+from nsda_stream.engine.outcome import Outcome
+from nsda_stream.replay.batches import take
+from nsda_stream.replay.peers import Peer
+from nsda_stream.replay.reading.options import InputError
+from nsda_stream.replay.reading.recording import Recording
+from nsda_stream.replay.scoring import Baselines, Classes, Guesses, HiddenRows, Score
+from nsda_stream.replay.withholding import Delay, Step, Withholder, own_id
+
+MODEL = "nsda"
+BASELINES = ("no_change", "majority")
+_FIRST_PIECE = 64  # rows that are not timed, since they may compile or load the kernels
+_LARGEST_PIECE = 8192
+_PIECE_SECONDS = 0.2  # between chances to show progress and to stop
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The terms on which the models are tried."""
+
+    delay: Delay | None = None
+    label_fraction: float = 1.0
+    compare: Sequence[str] = ()
+
+
+class Scored(NamedTuple):
+    """A piece of the stream, with classes as `Replay.classes` numbers them."""
+
+    batch: Batch
+    truth: Ints
+    scored: Bools
+    guesses: dict[str, Guesses]
+    confidence: Floats
+    """(n,): the model's probability for its own answer."""
+
+
+class Observer(Protocol):
+    def rows_wanted(self) -> int:
+        """The most rows that may pass before it looks again."""
+
+    def observe(self, piece: Scored) -> None: ...
+
+
+class _Pace:
+    """Rows a second, leaving out the first piece where there are more."""
+
+    def __init__(self) -> None:
+        self._first: tuple[int, float] | None = None
+        self._rows, self._seconds = 0, 0.0
+
+    def reach(self, rows: int, seconds: float) -> None:
+        """Both are totals so far."""
+        self._first = self._first or (rows, seconds)
+        self._rows, self._seconds = rows, seconds
+
+    def rate(self) -> float | None:
+        rows, seconds = self._first if self._first and self._first[0] < self._rows else (0, 0.0)
+        return (self._rows - rows) / (self._seconds - seconds) if self._seconds > seconds else None
+
+
+class Replay:
+    def __init__(
+        self, recording: Recording, engine: Engine, trial: Trial, output: BinaryIO | None = None
+    ) -> None:
+        if isinstance(trial.delay, dt.timedelta) and not recording.dated:
+            raise InputError(
+                "--delay as a duration needs a time column of dates; give a number of rows, or "
+                + (
+                    "the times' unit with --time-format s"
+                    if recording.timed
+                    else "name it with --time"
+                )
+            )
+        self.recording, self.engine, self.trial, self._output = recording, engine, trial, output
+        self.classes = Classes()
+        self.scores = {name: Score() for name in (MODEL, *BASELINES, *trial.compare)}
+        self.rows = 0
+        self.progress: float | None = None
+        self.interrupted = False
+        self.observer: Observer | None = None
+        self._withholder = Withholder(
+            trial.delay, trial.label_fraction, engine.model.seed, self._first_row_time()
+        )
+        self._baselines = Baselines()
+        self._peers = {name: Peer(name, self.classes) for name in trial.compare}
+        self._hidden = HiddenRows(self.classes)
+        self._counts_before = self._engine_counts()
+        self._revisions = self._too_old = 0
+        self._model_seconds = self._seconds = 0.0
+        self._paces = {name: _Pace() for name in ("replay", MODEL, *trial.compare)}
+
+    def _first_row_time(self) -> float | None:
+        """Rows are numbered where the model could not otherwise tell how many have passed."""
+        clock = learner_of(self.engine.model).clock
+        if self.recording.timed or (clock.origin is not None and clock.origin.dated):
+            return None
+        if isinstance(self.engine.model.step, dt.timedelta):
+            return None
+        if clock.timed:
+            return round(clock.stamp_at(clock.latest).value) + 1.0
+        is_withholding = self.trial.delay or self.trial.label_fraction < 1
+        return clock.stamp_at(clock.now()).value if is_withholding else None
+
+    def _engine_counts(self) -> dict[str, int]:
+        counts = msgspec.structs.asdict(self.engine.counts)
+        return {"late_labels": self.engine.late_labels, **counts}
+
+    def run(
+        self, stopped: Callable[[], bool] = lambda: False, tick: Callable[[], None] = lambda: None
+    ) -> None:
+        """`tick` is called a few times a second."""
+        started = time.perf_counter()
+        for piece in self._pieces():
+            self._process(self._withholder.apply(piece))
+            self._seconds = time.perf_counter() - started
+            spent = {name: peer.seconds for name, peer in self._peers.items()}
+            spent |= {MODEL: self._model_seconds, "replay": self._seconds}
+            for name, seconds in spent.items():
+                self._paces[name].reach(self.rows, seconds)
+            tick()
+            if stopped():
+                break
+        self.interrupted = stopped()
+        if len((last := self._withholder.flush()).batch):
+            self._process(last)
+        self.engine.schema = self.recording.schema
+
+    def _pieces(self) -> Iterator[Batch]:
+        size, before = _FIRST_PIECE, 0.0
+        for batch in self.recording.batches():
+            start, after = 0, self.recording.progress
+            while start < len(batch):
+                count = min(size, self.observer.rows_wanted()) if self.observer else size
+                stop, started = min(start + count, len(batch)), time.perf_counter()
+                if after is not None:
+                    self.progress = before + (after - before) * stop / len(batch)
+                yield take(batch, slice(start, stop))
+                affordable = (
+                    (stop - start) * _PIECE_SECONDS / (time.perf_counter() - started + 1e-9)
+                )
+                size, start = int(min(max(affordable, 16), 4 * size, _LARGEST_PIECE)), stop
+            before = after or 0.0
+
+    def _process(self, step: Step) -> None:
+        batch = step.batch
+        room = MAX_WAITING + self._withholder.rows_spanned + len(batch)
+        if self.trial.delay:
+            self.engine.waiting.limit = max(self.engine.waiting.limit, room)
+        started = time.perf_counter()
+        outcome = self.engine.process(batch)
+        self._model_seconds += time.perf_counter() - started
+        taken = np.ones(len(batch), np.bool_)
+        for index, reason in outcome.refused.items():
+            self.recording.refuse(int(batch.sources[index]), reason)
+            taken[index] = False
+        self.rows += int((batch.has_features & taken).sum())
+        self._too_old += int((outcome.too_old & taken).sum())
+        self._revisions += len(outcome.revisions)
+        if self._output is not None:
+            messages = [message for _, _, message in outcome.messages()]
+            for message in messages if self.trial.delay else ():
+                message.id = own_id(message.id)
+            self._output.write(msgspec.json.Encoder().encode_lines(messages))
+            self._output.flush()
+        self._score(step, outcome, taken, room)
+
+    def _score(self, step: Step, outcome: Outcome, taken: Bools, room: int) -> None:
+        batch, classes = step.batch, self.classes
+        truth = classes.recode(batch.labels, step.truth)
+        given = np.where(taken, classes.recode(batch.labels, batch.label_codes), NO_CLASS)
+        own, confidence = self._guesses(step, outcome)
+        guesses = {MODEL: own} | self._baselines.answer(batch, given, truth)
+        for name, peer in list(self._peers.items()):
+            try:
+                predicted, chances = peer.answer(batch, step.truth, outcome.refused, room)
+            except Exception as error:  # whatever a peer cannot take, the replay goes on
+                self.recording.notices.say(f"{name} failed and is left out: {error!r}")
+                del self._peers[name], self.scores[name]
+            else:  # the log loss is over the same rows for all
+                assert chances is not None and own.chance_of_truth is not None
+                guesses[name] = Guesses(predicted, chances + 0 * own.chance_of_truth)
+        scored = (truth != NO_CLASS) & (own.predicted != NO_CLASS)
+        unchanged = guesses["no_change"].predicted == truth
+        for name, each in guesses.items():
+            self.scores[name].add(truth, each, scored, unchanged)
+        if self.engine.revisions:
+            rows = scored & step.hidden
+            self._hidden.add(
+                batch.sources[rows], truth[rows], own.predicted[rows], outcome.revisions
+            )
+        if self.observer is not None:
+            self.observer.observe(Scored(batch, truth, scored, guesses, confidence))
+
+    def _guesses(self, step: Step, outcome: Outcome) -> tuple[Guesses, Floats]:
+        size = len(step.batch)
+        if not outcome.labels:
+            return Guesses(np.full(size, NO_CLASS), np.full(size, math.nan)), np.zeros(size)
+        rows, best = np.arange(size), outcome.proba.argmax(axis=1)
+        predicted = self.classes.recode(outcome.labels, np.where(outcome.known > 0, best, NO_CLASS))
+        column_of = {label: column for column, label in enumerate(outcome.labels)}
+        columns = np.array([*(column_of.get(label, -1) for label in step.batch.labels), -1])
+        true = columns[step.truth]
+        had_met = (true >= 0) & (true < outcome.known)
+        chances = np.where(had_met, outcome.proba[rows, true], math.nan)
+        return Guesses(predicted, chances), outcome.proba[rows, best]
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        recording, roles = self.recording, self.recording.roles
+        counts = {name: n - self._counts_before[name] for name, n in self._engine_counts().items()}
+        return {
+            "rows": self.rows,
+            "scored": self.scores[MODEL].scored,
+            **self.scores[MODEL].metrics(),
+            "rows_per_second": self._paces["replay"].rate(),
+            "model_rows_per_second": self._paces[MODEL].rate(),
+            "baselines": {name: self.scores[name].metrics() for name in BASELINES},
+            "compare": {
+                name: self.scores[name].metrics() | {"rows_per_second": self._paces[name].rate()}
+                for name in self._peers
+            },
+            "target": roles.target,
+            "time": roles.time,
+            "id": roles.id,
+            "features": recording.features,
+            "categorical": list(recording.schema.categorical),
+            "ignored": list(recording.schema.ignore),
+            "classes": list(self.engine.labels),
+            "skipped": recording.skipped,
+            "too_old": self._too_old,
+            **counts,
+            "revisions": self._revisions,
+            "hidden": self._hidden.metrics(),
+            "interrupted": self.interrupted,
+            "notices": list(recording.notices),
+        }

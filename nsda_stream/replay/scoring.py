@@ -1,0 +1,169 @@
+"""Scores and baselines, a batch at a time and in constant memory."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.dynamics.protocol import NO_CLASS
+from nsda_stream.engine.batch import Batch, label_text
+from nsda_stream.engine.core import MAX_WAITING
+from nsda_stream.engine.outcome import Revision
+
+_LEAST_PROBABILITY = 1e-15  # as in River
+_LOSS_UNIT = 1e-12  # sums of whole units do not depend on how the rows were batched
+
+
+class Classes:
+    """One numbering of the labels, for the truth and for every model."""
+
+    def __init__(self) -> None:
+        self.code_of: dict[str, int] = {}
+
+    def code(self, label: str) -> int:
+        return self.code_of.setdefault(label, len(self.code_of))
+
+    def recode(self, labels: Iterable[str], codes: Ints) -> Ints:
+        return np.array([*map(self.code, labels), NO_CLASS], np.int64)[codes]
+
+
+class Guesses(NamedTuple):
+    """One model's answers to a batch."""
+
+    predicted: Ints
+    """(n,); -1 where it had none."""
+    chance_of_truth: Floats | None = None
+    """(n,); NaN where it had not met the class."""
+
+
+class Score:
+    def __init__(self) -> None:
+        self.confusion: Ints = np.zeros((0, 0), np.int64)
+        """By true class, then predicted class."""
+        self._loss_units = self._loss_rows = self._unchanged = 0
+
+    def add(self, truth: Ints, guesses: Guesses, scored: Bools, unchanged: Bools) -> None:
+        """`unchanged` marks the rows that the no-change baseline got right."""
+        scored = scored & (guesses.predicted != NO_CLASS)
+        if not scored.any():
+            return
+        truth, predicted = truth[scored], guesses.predicted[scored]
+        extra = max(truth.max(), predicted.max()) + 1 - len(self.confusion)
+        if extra > 0:
+            self.confusion = np.pad(self.confusion, (0, extra))
+        np.add.at(self.confusion.reshape(-1), truth * len(self.confusion) + predicted, 1)
+        self._unchanged += int(unchanged[scored].sum())
+        if guesses.chance_of_truth is not None:
+            chances = guesses.chance_of_truth[scored]
+            losses = -np.log(np.clip(chances[~np.isnan(chances)], _LEAST_PROBABILITY, 1.0))
+            self._loss_units += int(np.rint(losses / _LOSS_UNIT).astype(np.int64).sum())
+            self._loss_rows += len(losses)
+
+    @property
+    def scored(self) -> int:
+        return int(self.confusion.sum())
+
+    def metrics(self) -> dict[str, float | None]:
+        """None where the rows give no value."""
+        scored, right = self.scored, int(self.confusion.trace())
+        support = self.confusion.sum(axis=0) + self.confusion.sum(axis=1)
+        f1 = 2 * self.confusion.diagonal()[support > 0] / support[support > 0]
+        changes = scored - self._unchanged
+        return {
+            "accuracy": right / scored if scored else None,
+            "macro_f1": round(float(f1.mean()), 12) if scored else None,
+            "log_loss": self._loss_units * _LOSS_UNIT / self._loss_rows
+            if self._loss_rows
+            else None,
+            "kappa_t": (right - self._unchanged) / changes if changes else None,
+        }
+
+
+def _latest_before(marks: Ints, initial: int) -> tuple[Ints, int]:
+    """For each place the last mark that is not -1 before it, and then the last of all."""
+    marks = np.concatenate([[initial], marks])
+    latest = marks[np.maximum.accumulate(np.where(marks != NO_CLASS, np.arange(len(marks)), 0))]
+    return latest[:-1], int(latest[-1])
+
+
+class Baselines:
+    """The last label given, and the commonest so far. They know the labels that the model does."""
+
+    def __init__(self) -> None:
+        self._last = self._leader = NO_CLASS
+        self._counts: Ints = np.zeros(0, np.int64)
+        self._awaiting: OrderedDict[str, tuple[int, int]] = OrderedDict()
+
+    def answer(self, batch: Batch, given: Ints, truth: Ints) -> dict[str, Guesses]:
+        no_change, self._last = _latest_before(given, self._last)
+        majority, self._leader = _latest_before(self._new_leaders(given), self._leader)
+        if batch.ids is not None:
+            self._join_late_labels(batch, truth, no_change, majority)
+        return {"no_change": Guesses(no_change), "majority": Guesses(majority)}
+
+    def _new_leaders(self, given: Ints) -> Ints:
+        """Each label at the place where its count passes all counts before it; otherwise -1."""
+        places = np.flatnonzero(given != NO_CLASS)
+        labels = given[places]
+        added = np.bincount(labels, minlength=len(self._counts))
+        before = np.pad(self._counts, (0, len(added) - len(self._counts)))
+        order = np.argsort(labels.astype(np.int16), kind="stable")
+        counts = np.empty(len(labels), np.int64)
+        counts[order] = (
+            np.arange(1, len(labels) + 1) + (before - added.cumsum() + added)[labels[order]]
+        )
+        record = np.maximum.accumulate(np.concatenate([[before.max(initial=0)], counts]))
+        self._counts = before + added
+        leaders = np.full(len(given), NO_CLASS)
+        leaders[places] = np.where(counts > record[:-1], labels, NO_CLASS)
+        return leaders
+
+    def _join_late_labels(self, batch: Batch, truth: Ints, no_change: Ints, majority: Ints) -> None:
+        """A label that comes by id scores the answers given when its row came."""
+        assert batch.ids is not None
+        for index in np.flatnonzero(batch.has_features == (truth == NO_CLASS)).tolist():
+            if batch.ids[index] is None:
+                continue
+            record_id = label_text(batch.ids[index])
+            if batch.has_features[index]:
+                self._awaiting[record_id] = (no_change[index], majority[index])
+                if len(self._awaiting) > MAX_WAITING:
+                    self._awaiting.popitem(last=False)
+            else:
+                no_change[index], majority[index] = self._awaiting.pop(record_id, (-1, -1))
+
+
+class HiddenRows:
+    """How the rows whose labels were hidden fare, as first answered and as last revised."""
+
+    def __init__(self, classes: Classes) -> None:
+        self._classes = classes
+        self._by_source: OrderedDict[int, tuple[int, bool]] = OrderedDict()
+        self._rows = self._right_at_first = self._right_at_last = 0
+
+    def add(self, sources: Ints, truth: Ints, predicted: Ints, revisions: list[Revision]) -> None:
+        right = truth == predicted
+        self._rows += len(right)
+        self._right_at_first += int(right.sum())
+        self._right_at_last += int(right.sum())
+        answers = zip(truth.tolist(), right.tolist(), strict=True)
+        self._by_source.update(zip(sources.tolist(), answers, strict=True))
+        for revision in revisions:
+            if revision.source in self._by_source:
+                label, was_right = self._by_source[revision.source]
+                is_right = self._classes.code(revision.message.prediction or "") == label
+                self._by_source[revision.source] = label, is_right
+                self._right_at_last += is_right - was_right
+        while len(self._by_source) > MAX_WAITING:
+            self._by_source.popitem(last=False)
+
+    def metrics(self) -> dict[str, float] | None:
+        if not self._rows:
+            return None
+        return {
+            "rows": self._rows,
+            "accuracy_before": self._right_at_first / self._rows,
+            "accuracy_after": self._right_at_last / self._rows,
+        }
