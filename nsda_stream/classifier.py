@@ -104,16 +104,21 @@ class NSDAClassifier(base.MiniBatchClassifier):
     ) -> dict[Any, float]:
         """The probability of each label seen, at the time `t`: past, present or future."""
         learner = self._learner
-        proba = learner.predict(x, None if t is None else stamp_of(t))
-        return dict(zip(learner.labels, proba.tolist(), strict=False))
+        position = learner.query(x, t)
+        if not learner.labels:
+            return {}
+        proba = learner.tracker.predict(learner.features.row, position)
+        return dict(zip(learner.labels, proba.tolist()))  # noqa: B905  # a keyword is slow here
 
     def predict_one(  # type: ignore[override]
         self, x: Mapping[Any, Any], t: Time | None = None
     ) -> Any:
         """The likeliest label at the time `t`, or None before any learning."""
         learner = self._learner
-        proba = learner.predict(x, None if t is None else stamp_of(t))
-        return learner.labels[proba.argmax()] if learner.labels else None
+        position = learner.query(x, t)
+        if not learner.labels:
+            return None
+        return learner.labels[learner.tracker.likeliest(learner.features.row, position)]
 
     def learn_many(self, X: Any, y: Any, *, t: Any = None, w: Any = 1.0) -> None:
         """Learn a frame's rows in order; `t` and `w` are each one value or one a row.

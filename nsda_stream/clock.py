@@ -22,6 +22,7 @@ _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _MICROSECOND = dt.timedelta(microseconds=1)
 _ROUNDING = 4 * 2.0**-52
 _FARTHEST = 1e100
+_new_tuple = tuple.__new__  # a third of the cost of a NamedTuple's own constructor
 
 
 class Stamp(NamedTuple):
@@ -32,6 +33,8 @@ class Stamp(NamedTuple):
 
 def stamp_of(t: object, name: str = "t") -> Stamp:
     """Check a time. `name` is the argument to blame."""
+    if (type(t) is int or type(t) is float) and -_FARTHEST < t < _FARTHEST:
+        return _new_tuple(Stamp, (float(t), False, None))
     if isinstance(t, dt.date):
         if t != t:
             raise ValueError(f"{name} is NaT; leave it out where the time is not known")
@@ -89,6 +92,8 @@ class Clock:
         self.timed = False
         self.started = False
         self.latest = -1.0
+        self.now = 0.0
+        """The position of a row that has no time."""
         if origin is not None:
             self.origin = stamp_of(origin, "origin")
             self._check_step_suits(self.origin)
@@ -100,15 +105,12 @@ class Clock:
     def _width(self, dated: bool) -> float:
         return self._step * SECOND if dated else self._step
 
-    def now(self) -> float:
-        """The position of a row that has no time."""
-        return self.latest if self.timed else self.latest + 1
-
     def advance(self, position: float) -> None:
         """Note that a row was learned at `position`."""
         if position > self.latest or not self.started:
             self.latest = position
             self.started = True
+        self.now = self.latest if self.timed else self.latest + 1
 
     def anchored(self, stamp: Stamp) -> "Clock":
         """The clock as it would be were `stamp` the first time learned."""
@@ -120,7 +122,7 @@ class Clock:
             if self.started and not stamp.dated:
                 clock.origin = Stamp(0.0)
             else:
-                elapsed = self.now() * self._width(stamp.dated)
+                elapsed = self.now * self._width(stamp.dated)
                 clock.origin = stamp._replace(value=stamp.value - elapsed)
         return clock
 
@@ -138,6 +140,8 @@ class Clock:
         origin, width = self._origin_for(dated), self._width(dated)
         position = (value - origin) / width
         # 0.3 / 0.1 must be step 3.
+        if position.is_integer():
+            return position
         whole = float(round(position))
         rounding = 0.0 if dated else max(abs(value), abs(origin)) / width
         return whole if abs(position - whole) <= _ROUNDING * max(rounding, abs(whole)) else position
@@ -149,10 +153,10 @@ class Clock:
         """
         absent = np.isnan(stamps)
         if not self.timed:
-            positions = self.now() + np.cumsum(learned) - learned
+            positions = self.now + np.cumsum(learned) - learned
             for index in np.flatnonzero(~absent):
                 clock = copy.copy(self)
-                clock.latest = positions[index] - 1
+                clock.now = positions[index]
                 positions[index] = clock.position(Stamp(float(stamps[index]), dated))
             return np.asarray(positions, dtype=np.float64)
         if absent.all():
@@ -190,5 +194,6 @@ class Clock:
         self.origin = None if state["origin"] is None else Stamp(*state["origin"])
         self.timed, self.started = bool(state["timed"]), bool(state["started"])
         self.latest = float(state["latest"])
+        self.now = self.latest if self.timed else self.latest + 1
         if not math.isfinite(self.latest):
             raise ValueError("the clock's latest position is not finite")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
-from nsda_stream.clock import Clock, Stamp
+from nsda_stream.clock import Clock, Stamp, stamp_of
 from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Names, Rows, Settings, sorted_names
 from nsda_stream.errors import RowRefusedError, TooOldError
 from nsda_stream.features import Features
@@ -94,20 +94,20 @@ class Learner:
         self.late_labels = 0
 
     def position(self, stamp: Stamp | None) -> float:
-        return self.clock.now() if stamp is None else self.clock.position(stamp)
+        return self.clock.now if stamp is None else self.clock.position(stamp)
 
-    def predict(self, x: Mapping[Any, Any], stamp: Stamp | None) -> Floats:
-        """Probabilities (classes,), in a buffer that the next call may overwrite."""
+    def query(self, x: Mapping[Any, Any], t: object) -> float:
+        """Check a direct query, leaving its row in `features.row`; returns its position."""
         self.features.read(x)
-        position = self.clock.now() if stamp is None else self.clock.position(stamp)
-        if not self.labels:
-            return _NO_ANSWER
-        if position < self.clock.latest and position < self.tracker.oldest:
+        if t is None:
+            return self.clock.now
+        position = self.clock.position(stamp_of(t))
+        if position < self.clock.latest and self.is_too_old(position):
             raise self.too_old_error(position)
-        return self.tracker.predict(self.features.row, position)
+        return position
 
     def answer(self, x: Mapping[Any, Any], position: float) -> Floats:
-        """As `predict`, but a position that is too old is answered from the oldest kept."""
+        """Probabilities (classes,). A position that is too old is answered from the oldest kept."""
         self.features.read(x)
         if not self.labels:
             return _NO_ANSWER
@@ -134,15 +134,14 @@ class Learner:
             class_index = NO_CLASS
         clock = self.clock
         if stamp is None:
-            position = clock.now()
+            position = clock.now
         else:
             if not clock.timed:
                 clock = clock.anchored(stamp)
             position = clock.position(stamp)
         if not weight:
             return
-        late = position < clock.latest or not clock.started
-        late = late and position < self.tracker.oldest
+        late = position < clock.latest and position < self.tracker.oldest
         added = self._features_to_add(unknown) if unknown else None
         if added or class_index == NO_CLASS:
             self._learn_with_new_names(x, added or [], label, position, weight)

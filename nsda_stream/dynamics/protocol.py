@@ -97,6 +97,10 @@ class Tracker(ABC):
         The result may be a buffer that the next call overwrites.
         """
 
+    def likeliest(self, row: Floats, position: float) -> int:
+        """The first class that has the greatest probability."""
+        return int(self.predict(row, position).argmax())
+
     @property
     @abstractmethod
     def oldest(self) -> float:

@@ -1,28 +1,37 @@
-"""The default dynamics."""
+"""The default dynamics, which needs no model of the drift. docs/adaptive.md explains its parts."""
 
-import copy
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Self
 
-import numpy as np
+from nsda_stream.dynamics.adaptive.recipe import FULL, SINGLE_FILTER
+from nsda_stream.dynamics.adaptive.tracker import AdaptiveTracker
+from nsda_stream.dynamics.protocol import Dynamics, Functions, Settings, Tracker
 
-from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.protocol import Dynamics, Functions, Moments, Names, Settings, Tracker
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Adaptive(Dynamics):
-    """Forgetting class means with a pooled diagonal covariance."""
+    """A bank of Kalman filters and a few other experts, pooled by how well each has done.
+
+    Parameters
+    ----------
+    single_filter
+        Use one filter and nothing else: quicker, and less accurate.
+    """
 
     kind: ClassVar[str] = "adaptive"
 
+    single_filter: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.single_filter, bool):
+            raise TypeError(f"single_filter must be true or false, not {self.single_filter!r}")
+
     def start(self, settings: Settings) -> Tracker:
-        return _ForgettingMeans()
+        return AdaptiveTracker(SINGLE_FILTER if self.single_filter else FULL, settings)
 
     def describe(self) -> dict[str, Any]:
-        return {}
+        return asdict(self)
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any], functions: Functions) -> Self:
@@ -30,57 +39,7 @@ class Adaptive(Dynamics):
 
     @classmethod
     def from_config(cls, table: Mapping[str, Any]) -> Self:
+        for key in table:
+            if key != "single_filter":
+                raise ValueError(f"unknown key {key!r} for adaptive dynamics; known: single_filter")
         return cls(**table)
-
-
-class _ForgettingMeans(Tracker):
-    def __init__(self) -> None:
-        self.mean = np.zeros((0, 0))
-        self.count = np.zeros((0, 0))
-        self.variance = np.zeros(0)
-        self.rows = 0
-        self.latest = 0.0
-
-    def widened(self, features: Names, labels: Names) -> Self:
-        wider = copy.copy(self)
-        extra = ((0, len(labels) - len(self.mean)), (0, len(features) - len(self.variance)))
-        wider.mean, wider.count = np.pad(self.mean, extra), np.pad(self.count, extra)
-        wider.variance = np.pad(self.variance, extra[1], constant_values=1.0)
-        return wider
-
-    def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
-        residual = np.nan_to_num(row - self.mean[class_index])
-        self.variance += 0.02 * (self.count[class_index] > 0) * (residual**2 - self.variance)
-        self.count[class_index] += ~np.isnan(row)
-        self.mean[class_index] += residual / np.clip(self.count[class_index], 1, 10)
-        self.rows += 1
-        self.latest = max(self.latest, position)
-
-    def predict(self, row: Floats, position: float) -> Floats:
-        scores = -0.5 * np.nansum((row - self.mean) ** 2 / (self.variance + 1e-12), axis=1)
-        odds = np.exp(scores - scores.max())
-        return np.asarray(odds / odds.sum())
-
-    @property
-    def oldest(self) -> float:
-        return -math.inf
-
-    @property
-    def steps(self) -> int:
-        return self.rows
-
-    def smooth(self, *, refit: bool) -> Moments:
-        cov = np.tile(np.diag(self.variance) / 19, (len(self.mean), 1, 1, 1))
-        return Moments(np.array([self.latest]), self.mean[:, None].copy(), cov)
-
-    def class_priors(self) -> Floats:
-        return np.ones(len(self.mean)) / len(self.mean)
-
-    def diagnostics(self) -> dict[str, Any]:
-        return {}
-
-    def state(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        vars(self).update(state)

@@ -87,7 +87,9 @@ class Point:
             if name in learn:
                 total += getattr(prior, name).log_density(getattr(self.model, name))
         if "A" in learn:
-            total += Draws(0.0, self.misfit @ prior.design @ self.misfit.T).log_density(self.model.Q)
+            total += Draws(0.0, self.misfit @ prior.design @ self.misfit.T).log_density(
+                self.model.Q
+            )
         return total if math.isfinite(total) else -math.inf
 
     @cached_property

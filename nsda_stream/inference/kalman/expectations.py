@@ -65,7 +65,11 @@ def expected_transitions(
     )
     cross_cov = lag_one - jumps.matrix @ before
     uncertain = after - jumps.matrix @ lag_one.mT - cross_cov @ jumps.matrix.mT
-    estimated, cross, design = outer[:, :size, :size], outer[:, :size, size:], outer[:, size:, size:]
+    estimated, cross, design = (
+        outer[:, :size, :size],
+        outer[:, :size, size:],
+        outer[:, size:, size:],
+    )
     cross[:, :, :size] += cross_cov
     design[:, :size, :size] += before
     if len(gaps) and gaps[-1] > 1:

@@ -1,0 +1,158 @@
+"""Sizes the model's arrays for a number of features and classes, and lays them out."""
+
+import sys
+
+import numpy as np
+
+from nsda_stream.arrays import Floats
+from nsda_stream.dynamics.adaptive import step
+from nsda_stream.dynamics.adaptive.pooling import FIRST_WEIGHT_SUM, FIRST_WEIGHT_VAR
+from nsda_stream.dynamics.adaptive.recipe import (
+    ADDITIVE,
+    CENTROIDS,
+    FREQUENCY,
+    LDA,
+    LINEAR,
+    NEIGHBOURS,
+    QDA,
+    Recipe,
+)
+from nsda_stream.dynamics.adaptive.state import (
+    CENTROID_CHUNKS,
+    EXPERT_LANES,
+    Beliefs,
+    Evidence,
+    Plan,
+    Scratch,
+)
+from nsda_stream.dynamics.protocol import Names, Settings
+from nsda_stream.inference.arena import Arena, Sizes, aligned_zeros
+from nsda_stream.inference.lanes import LANES, padded
+
+WIDE = 256  # features, past which covariances are block-diagonal
+WIDE_BLOCK = 32
+MAX_CELLS = 500_000  # classes times features
+_MOST_QUADRATIC_CELLS = 1_000_000  # in one member's class covariances, under "auto"
+_REMEMBERED_CHUNKS = 62  # and one a class, since each class has a chunk that is partly filled
+
+
+def _block(features: int) -> int:
+    return WIDE_BLOCK if features > WIDE else max(padded(features), LANES)
+
+
+def _active_experts(recipe: Recipe, settings: Settings, features: int, classes: int) -> list[int]:
+    members = range(len(recipe.members))
+    if settings.discriminant != "auto":
+        head = LDA if settings.discriminant == "lda" else QDA
+        priors = [expert for expert in recipe.experts if expert >= FREQUENCY]
+        return [*(head + member for member in members), *priors]
+    affordable = classes * padded(features) * _block(features) <= _MOST_QUADRATIC_CELLS
+    quadratic = [QDA + member for member in members if recipe.members[member].quadratic]
+    return [*(LDA + member for member in members), *quadratic * affordable, *recipe.experts]
+
+
+class Layout:
+    """A new, empty model: one buffer, and the arenas in it."""
+
+    def __init__(
+        self, recipe: Recipe, settings: Settings, features: int, labels: Names, journal: int
+    ) -> None:
+        classes = len(labels)
+        if classes * features > MAX_CELLS:
+            raise ValueError(
+                f"{classes} classes of {features} features are past the limit of {MAX_CELLS:,} "
+                "for their product; the usual causes are a continuous target and an id column"
+            )
+        active = _active_experts(recipe, settings, features, classes)
+        sizes = _sizes(recipe, active, features, classes, journal)
+        kinds: list[type[Arena]] = [Plan, Beliefs, Beliefs, Evidence, Scratch]
+        frozen_sizes = sizes if recipe.learns_horizon else dict.fromkeys(sizes, 0)
+        all_sizes = [sizes, sizes, frozen_sizes, sizes, sizes]
+        words = [kind.words(each) for kind, each in zip(kinds, all_sizes, strict=True)]
+        bounds = np.cumsum([LANES, *words])
+        self.memory = aligned_zeros(int(bounds[-1]))
+        self.memory[: len(kinds)] = bounds[:-1]
+        buffers = np.split(self.memory, bounds)[1:]
+        self.plan = Plan(buffers[step.PLAN], sizes)
+        self.beliefs = Beliefs(buffers[step.BELIEFS], sizes)
+        self.frozen = Beliefs(buffers[step.FROZEN], frozen_sizes)
+        self.evidence = Evidence(buffers[step.EVIDENCE], sizes)
+        self.scratch = Scratch(buffers[step.SCRATCH], sizes)
+        self._fill_plan(recipe, settings, features, labels, active)
+        self.evidence.weights[:, active] = FIRST_WEIGHT_SUM / len(active)
+        self.evidence.weight_cov[:, active, active] = FIRST_WEIGHT_VAR
+
+    def _fill_plan(
+        self, recipe: Recipe, settings: Settings, features: int, labels: Names, active: list[int]
+    ) -> None:
+        plan = self.plan
+        plan.features, plan.members, plan.block = features, len(recipe.members), _block(features)
+        plan.kept_rows = sys.maxsize if settings.lag is None else min(settings.lag + 1, sys.maxsize)
+        plan.learns_horizon, plan.learns_weights = recipe.learns_horizon, recipe.learns_weights
+        plan.active[active] = 1
+        for index, member in enumerate(recipe.members):
+            plan.shared_drift[index] = member.shared_drift
+            plan.own_drift[index] = member.own_drift
+            plan.slope_drift[index] = member.slope_drift
+            plan.robust[index] = member.robust
+            # A covariance needs more rows the more features it has.
+            plan.forgetting[index] = 1 - 1 / (member.memory + 2 * min(features, plan.block))
+        priors = settings.fixed_priors(labels)
+        if priors is not None:
+            plan.priors_are_fixed = 1
+            plan.fixed_log_prior[: len(labels)] = np.log(np.maximum(priors, 1e-300))
+
+    def take(self, other: "Layout") -> None:
+        """Carry on from a model that has no more features, classes or journal than this one."""
+        beliefs, evidence = other.beliefs.values(), other.evidence.values()
+        reblocked = self.plan.block < other.plan.block
+        if reblocked:
+            evidence["scatter"] = _diagonal_blocks(evidence["scatter"], self.plan.block)
+            beliefs["whitener"] = _diagonal_whiteners(beliefs["whitener"], self.plan.block)
+        self.beliefs.take(beliefs, exact=False)
+        self.evidence.take(evidence, exact=False)
+        if self.plan.learns_horizon:
+            self.frozen.take(beliefs if reblocked else other.frozen.values(), exact=False)
+        if reblocked:
+            self.evidence.must_refresh = 1
+        dropped = np.arange(EXPERT_LANES)[self.plan.active == 0]
+        self.evidence.weights[:, dropped] = 0
+        self.evidence.weight_cov[:, dropped] = self.evidence.weight_cov[:, :, dropped] = 0
+
+
+def _sizes(recipe: Recipe, active: list[int], features: int, classes: int, journal: int) -> Sizes:
+    owners = 1 + classes * any(QDA <= expert < NEIGHBOURS for expert in active)
+    centroid_sets = classes * (CENTROIDS in active)
+    return {
+        "features": features,
+        "width": padded(features),
+        "chunks": padded(features) // LANES,
+        "block": _block(features),
+        "block_stride": _block(features) + LANES,  # a power of two would fight over the cache
+        "classes": classes,
+        "class_lanes": padded(classes),
+        "members": len(recipe.members),
+        "sharing_classes": classes * any(member.shared_drift for member in recipe.members),
+        "owners": owners,
+        "memory_chunks": (_REMEMBERED_CHUNKS + classes) * (NEIGHBOURS in active),
+        "centroid_sets": centroid_sets,
+        "centroid_chunks": centroid_sets * CENTROID_CHUNKS,
+        "curves": features * (ADDITIVE in active or LINEAR in active),
+        "journal": journal,
+    }
+
+
+def _diagonal_blocks(scatter: Floats, block: int) -> Floats:
+    """From (owners, members, width, width) to (owners, members, width, block)."""
+    rows = np.arange(scatter.shape[2])[:, None]
+    columns = rows - rows % block + np.arange(block)
+    return np.asarray(np.pad(scatter, [(0, 0)] * 3 + [(0, block)])[:, :, rows, columns])
+
+
+def _diagonal_whiteners(whitener: Floats, block: int) -> Floats:
+    """Whiteners with only their diagonals, to serve for the one row until they are refactored."""
+    rows = np.arange(whitener.shape[2] * LANES)
+    result = np.zeros((*whitener.shape[:3], block, LANES))
+    chunks, lanes = rows // LANES, rows % LANES
+    result[:, :, chunks, rows % block, lanes] = whitener[:, :, chunks, rows, lanes]
+    return result

@@ -1,0 +1,172 @@
+"""The short memory: the last few hundred rows vote, the nearest loudest.
+
+It covers classes that are far from Gaussian. The distance weighs each feature by a relevance that
+is learned as in neighbourhood components analysis, so that noise features fade.
+"""
+
+from nsda_stream.arrays import Floats
+from nsda_stream.dynamics.adaptive.recipe import NEIGHBOURS
+from nsda_stream.dynamics.adaptive.state import FAR, Beliefs, Evidence, Plan, Scratch
+from nsda_stream.inference.compiled import lane_kernel
+from nsda_stream.inference.lanes import (
+    LANES,
+    Lanes,
+    exp,
+    fma,
+    least,
+    load,
+    log,
+    maximum,
+    minimum,
+    splat,
+    spread,
+    store,
+    total,
+)
+
+_KERNEL_POWER = 8.0  # three squarings
+_DOUBT = 0.02  # the share of the vote that goes to no class in particular
+_LEARNING_RATE = 0.15
+_RETURN_TO_EQUAL = 0.001
+
+
+@lane_kernel
+def chunk_distances(
+    points: Floats, chunk: int, features: int, row: Floats, metric: Floats, vacant: Lanes
+) -> Lanes:
+    """From `row` to the eight of `points` (chunks, features, 8) in `chunk`, plus `vacant`."""
+    even, odd = vacant, splat(0.0)
+    for pair in range(features >> 1):
+        feature = 2 * pair
+        apart = load(points, (chunk, feature, 0)) - spread(row, feature)
+        even = fma(apart * spread(metric, feature), apart, even)
+        apart = load(points, (chunk, feature + 1, 0)) - spread(row, feature + 1)
+        odd = fma(apart * spread(metric, feature + 1), apart, odd)
+    if features & 1:
+        apart = load(points, (chunk, features - 1, 0)) - spread(row, features - 1)
+        even = fma(apart * spread(metric, features - 1), apart, even)
+    return even + odd
+
+
+@lane_kernel
+def score_neighbours(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
+    for at in range(0, plan.features, LANES):
+        relevance = load(beliefs.relevance, at) * load(scratch.usable, at)
+        store(scratch.metric, at, relevance / (load(beliefs.variance, at) + 1e-100))
+    nearest = splat(FAR)
+    for chunk in range(beliefs.chunks_used):
+        vacant = load(beliefs.vacant, (chunk, 0))
+        distances = chunk_distances(
+            beliefs.remembered, chunk, plan.features, scratch.row, scratch.metric, vacant
+        )
+        store(scratch.distance, (chunk, 0), distances)
+        nearest = minimum(nearest, distances)
+    scratch.bandwidth = least(nearest) + 1e-4 * max(scratch.usable_count, 1)
+    _count_votes(beliefs, scratch)
+    for at in range(0, beliefs.classes, LANES):
+        share = load(scratch.vote_share, at) + _DOUBT / beliefs.classes
+        store(scratch.scores, (NEIGHBOURS, at), log(share))
+
+
+@lane_kernel
+def _count_votes(beliefs: Beliefs, scratch: Scratch) -> None:
+    """Leaves each row's closeness in `scratch.distance`, and its vote in `scratch.vote`."""
+    bandwidth = scratch.bandwidth
+    for label in range(beliefs.classes):
+        store(scratch.class_votes, (label, 0), 1e-200)
+    all_votes = splat(1e-200 * beliefs.classes)
+    for chunk in range(beliefs.chunks_used):
+        closeness = maximum(bandwidth / (load(scratch.distance, (chunk, 0)) + bandwidth), 1e-12)
+        store(scratch.distance, (chunk, 0), closeness)
+        vote = closeness * closeness
+        vote *= vote
+        vote *= vote * load(beliefs.remembered_weight, (chunk, 0))
+        store(scratch.vote, (chunk, 0), vote)
+        owner = (beliefs.chunk_class[chunk], 0)
+        store(scratch.class_votes, owner, load(scratch.class_votes, owner) + vote)
+        all_votes += vote
+    scratch.all_votes = total(all_votes)
+    for label in range(beliefs.classes):
+        scratch.vote_share[label] = total(load(scratch.class_votes, (label, 0))) / scratch.all_votes
+
+
+@lane_kernel
+def learn_relevance(
+    plan: Plan, beliefs: Beliefs, scratch: Scratch, label: int, weight: float
+) -> None:
+    """A gradient step, in the logs of the relevances, on the log of the right class's share."""
+    share = scratch.vote_share[label]
+    if not 0.01 < share < 0.97:
+        return
+    for feature in range(plan.features):
+        store(scratch.pull, (feature, 0), 0.0)
+    for chunk in range(beliefs.chunks_used):
+        vote = load(scratch.vote, (chunk, 0))
+        if total(vote) < 1e-3 * scratch.all_votes:
+            continue
+        wrongness = share - 1 if beliefs.chunk_class[chunk] == label else share
+        force = vote * load(scratch.distance, (chunk, 0)) * wrongness
+        for feature in range(plan.features):
+            apart = load(beliefs.remembered, (chunk, feature, 0)) - spread(scratch.row, feature)
+            store(
+                scratch.pull,
+                (feature, 0),
+                fma(apart * apart, force, load(scratch.pull, (feature, 0))),
+            )
+    rate = (
+        _LEARNING_RATE
+        * weight
+        * _KERNEL_POWER
+        / (scratch.all_votes * scratch.bandwidth * (share + 0.2))
+    )
+    for feature in range(plan.features):
+        scratch.metric[feature] *= rate * total(load(scratch.pull, (feature, 0)))
+    _rescale_relevance(plan, beliefs, scratch)
+
+
+@lane_kernel
+def _rescale_relevance(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
+    """Multiply by exp(`scratch.metric`), and bring the usable features' mean back to 1."""
+    summed = splat(0.0)
+    for at in range(0, plan.features, LANES):
+        relevance = load(beliefs.relevance, at) * exp(load(scratch.metric, at))
+        store(beliefs.relevance, at, relevance)
+        summed = fma(relevance, load(scratch.usable, at), summed)
+    scale = (1 - _RETURN_TO_EQUAL) * scratch.usable_count / (total(summed) + 1e-100)
+    for at in range(0, plan.features, LANES):
+        relevance = load(beliefs.relevance, at)
+        change = fma(relevance, scale - 1, _RETURN_TO_EQUAL)
+        store(beliefs.relevance, at, fma(change, load(scratch.usable, at), relevance))
+
+
+@lane_kernel
+def remember(
+    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int, weight: float
+) -> None:
+    if evidence.open_slots[label] == 0:
+        _open_chunk(beliefs, evidence, label)
+    chunk = evidence.open_chunk[label]
+    evidence.open_slots[label] -= 1
+    slot = evidence.open_slots[label]
+    for feature in range(plan.features):
+        beliefs.remembered[chunk, feature, slot] = scratch.row[feature]
+    beliefs.remembered_weight[chunk, slot] = weight
+    beliefs.vacant[chunk, slot] = 0.0
+
+
+@lane_kernel
+def _open_chunk(beliefs: Beliefs, evidence: Evidence, label: int) -> None:
+    """Give the class a chunk that was never used, or else the oldest."""
+    if beliefs.chunks_used < len(beliefs.chunk_class):
+        chunk = beliefs.chunks_used
+        beliefs.chunks_used += 1
+    else:
+        chunk = evidence.next_chunk
+        evidence.next_chunk = (chunk + 1) % beliefs.chunks_used
+        if evidence.open_chunk[beliefs.chunk_class[chunk]] == chunk:
+            evidence.open_slots[beliefs.chunk_class[chunk]] = 0
+    beliefs.chunk_class[chunk] = label
+    store(beliefs.remembered_weight, (chunk, 0), 0.0)
+    store(beliefs.vacant, (chunk, 0), FAR)
+    evidence.open_chunk[label] = chunk
+    evidence.open_slots[label] = LANES

@@ -1,0 +1,66 @@
+"""Which filters and experts a tracker runs."""
+
+from typing import NamedTuple
+
+MAX_MEMBERS = 4
+
+# Each expert scores every class. These are their rows in the table of scores.
+LDA = 0  # and one row for each further member
+QDA = MAX_MEMBERS
+NEIGHBOURS = 8
+CENTROIDS = 9
+ADDITIVE = 10
+LINEAR = 11
+FREQUENCY = 12
+RECENCY = 13
+EXPERTS = 14
+
+EXPERT_NAMES = {
+    NEIGHBOURS: "neighbours",
+    CENTROIDS: "centroids",
+    ADDITIVE: "additive",
+    LINEAR: "linear",
+    FREQUENCY: "frequency",
+    RECENCY: "recency",
+}
+
+
+class Member(NamedTuple):
+    """One Kalman filter. Its drift variances are a row's, as multiples of the sample noise."""
+
+    name: str
+    shared_drift: float
+    """Moves every class at once. A member has this or `slope_drift`, never both."""
+    own_drift: float
+    slope_drift: float
+    memory: float
+    """Of its covariances, in rows."""
+    robust: bool
+    """Whether a far row moves it less, as an outlier should; the others take it for a jump."""
+    quadratic: bool
+    """Whether it has a QDA head under `discriminant="auto"`."""
+
+
+class Recipe(NamedTuple):
+    members: tuple[Member, ...]
+    experts: frozenset[int]
+    """Beside the members' heads."""
+    learns_horizon: bool = True
+    learns_weights: bool = True
+
+
+FULL = Recipe(
+    (
+        Member("steady", 0.0, 1e-6, 0.0, 3000, robust=False, quadratic=True),
+        Member("shared", 0.1, 1e-3, 0.0, 100, robust=True, quadratic=True),
+        Member("jumpy", 0.0, 0.1, 0.0, 300, robust=False, quadratic=False),
+        Member("trend", 0.0, 3e-5, 3e-8, 500, robust=False, quadratic=True),
+    ),
+    frozenset(EXPERT_NAMES),
+)
+
+SINGLE_FILTER = Recipe(
+    (Member("single", 0.01, 1e-3, 0.0, 300, robust=True, quadratic=False),),
+    frozenset({FREQUENCY, RECENCY}),
+    learns_horizon=False,
+)

@@ -1,0 +1,252 @@
+"""One row through the whole model, and the compiled calls that Python makes.
+
+`memory` is one buffer: the starts of its five arenas, and then the arenas.
+"""
+
+from typing import Any
+
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.dynamics.adaptive.additive import learn_curves, learn_line, score_additive
+from nsda_stream.dynamics.adaptive.centroids import learn_centroid, score_centroids
+from nsda_stream.dynamics.adaptive.covariances import refresh_due
+from nsda_stream.dynamics.adaptive.filters import correct, drift, forecast_widening, start_class
+from nsda_stream.dynamics.adaptive.heads import score_heads, set_residuals
+from nsda_stream.dynamics.adaptive.neighbours import learn_relevance, remember, score_neighbours
+from nsda_stream.dynamics.adaptive.pooling import blend_weights, form_opinions, learn_weights, pool
+from nsda_stream.dynamics.adaptive.priors import count_label, score_priors
+from nsda_stream.dynamics.adaptive.recipe import ADDITIVE, CENTROIDS, LINEAR, NEIGHBOURS
+from nsda_stream.dynamics.adaptive.scaling import absorb, standardise, track_scales
+from nsda_stream.dynamics.adaptive.state import (
+    FAR_POOL,
+    NEAR_POOL,
+    Beliefs,
+    Evidence,
+    Plan,
+    Scratch,
+)
+from nsda_stream.dynamics.adaptive.timing import note_time, oldest_position, steps_ahead
+from nsda_stream.inference.arena import opener
+from nsda_stream.inference.compiled import kernel, lane_kernel
+from nsda_stream.inference.lanes import LANES, load, store
+
+PLAN, BELIEFS, FROZEN, EVIDENCE, SCRATCH = range(5)
+
+# What `step` is asked for, in place of a class to learn.
+ANSWER, ANSWER_PAST = -1, -2
+# What it returns in place of the likeliest class; each needs the tracker's attention.
+IS_PAST, FOUND_WILD = -1, -2
+
+_HORIZON_LEAST, _HORIZON_MOST = 16, 80  # the ages, in rows, at which the frozen beliefs are tried
+_HORIZON_WARM_UP = 2000  # rows, after which only one row in four is tried
+_LATENESS_THAT_HALVES = 200.0
+
+_open_plan = opener(Plan)
+_open_beliefs = opener(Beliefs)
+_open_evidence = opener(Evidence)
+_open_scratch = opener(Scratch)
+
+
+@lane_kernel
+def _score(
+    plan: Plan, beliefs: Beliefs, scratch: Scratch, raw: Floats, ahead: float, past: bool
+) -> None:
+    """Every expert's opinion of the row `raw` (features,)."""
+    scratch.is_scored = 0
+    standardise(plan, beliefs, scratch, raw)
+    if not past:
+        forecast_widening(plan, beliefs, scratch, ahead)
+    set_residuals(plan, beliefs, scratch, scratch.past_mean if past else beliefs.mean, ahead)
+    score_heads(plan, beliefs, scratch)
+    if plan.active[NEIGHBOURS]:
+        score_neighbours(plan, beliefs, scratch)
+    if plan.active[CENTROIDS]:
+        score_centroids(plan, beliefs, scratch)
+    if plan.active[ADDITIVE] or plan.active[LINEAR]:
+        score_additive(plan, beliefs, scratch)
+    score_priors(beliefs, scratch, scratch.past_recency if past else beliefs.recency)
+    form_opinions(plan, beliefs, scratch)
+
+
+@lane_kernel
+def _was_just_scored(plan: Plan, scratch: Scratch, raw: Floats, ahead: float) -> bool:
+    """Whether the scratch holds this row's scores. From here on it is taken to."""
+    same = scratch.is_scored == 1 and scratch.scored_ahead == ahead
+    for feature in range(plan.features):
+        value, before = raw[feature], scratch.scored_raw[feature]
+        same &= value == before or (value != value and before != before)
+        scratch.scored_raw[feature] = value
+    scratch.scored_ahead = ahead
+    return same
+
+
+@lane_kernel
+def _learn_from_errors(
+    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int, weight: float
+) -> None:
+    """The parts that take a gradient step on how the row was scored."""
+    if plan.learns_weights:
+        learn_weights(plan, beliefs, evidence, scratch, NEAR_POOL, label, weight)
+    if plan.active[NEIGHBOURS]:
+        learn_relevance(plan, beliefs, scratch, label, weight)
+    if plan.active[ADDITIVE]:
+        learn_curves(plan, beliefs, evidence, scratch, label, weight)
+    if plan.active[LINEAR]:
+        learn_line(plan, beliefs, scratch, label, weight)
+
+
+@lane_kernel
+def _learn_places(
+    plan: Plan,
+    beliefs: Beliefs,
+    evidence: Evidence,
+    scratch: Scratch,
+    label: int,
+    weight: float,
+    ahead: float,
+) -> None:
+    """The parts that keep track of where each class is."""
+    entry, steps = evidence.rows % len(evidence.journal_class), max(ahead, 1.0)
+    evidence.journal_position[entry] = evidence.latest
+    evidence.journal_steps[entry] = steps
+    evidence.journal_class[entry] = label
+    evidence.frozen_steps += steps
+    drift(plan, beliefs, evidence, steps)
+    if label == beliefs.classes:
+        start_class(plan, beliefs, evidence, weight, entry)
+    else:
+        correct(plan, beliefs, evidence, scratch, label, weight, max(-ahead, 0.0), entry)
+    count_label(beliefs, label, weight, ahead > 0)
+    if scratch.missing_count:
+        if scratch.usable_count == 0:
+            return
+        for feature in range(plan.features):
+            if scratch.missing[feature]:
+                scratch.row[feature] = beliefs.mean[0, label, feature]
+    if plan.active[NEIGHBOURS]:
+        remember(plan, beliefs, evidence, scratch, label, weight)
+    if plan.active[CENTROIDS]:
+        learn_centroid(plan, beliefs, evidence, scratch, label, weight)
+
+
+@lane_kernel
+def _place_new_class(plan: Plan, beliefs: Beliefs, label: int) -> None:
+    """At the centre of all classes, which stands for the features that its first row lacks."""
+    for member in range(plan.members):
+        for at in range(0, plan.features, LANES):
+            store(beliefs.mean, (member, label, at), load(beliefs.centre, at))
+
+
+@lane_kernel
+def _freeze_if_due(memory: Floats, evidence: Evidence) -> None:
+    if evidence.frozen_rows >= min(_HORIZON_MOST, _HORIZON_LEAST + evidence.rows // 2):
+        evidence.frozen_rows, evidence.frozen_steps = 0, 0.0
+        start, frozen_start = int(memory[BELIEFS]), int(memory[FROZEN])
+        for at in range(0, frozen_start - start, LANES):
+            store(memory, frozen_start + at, load(memory, start + at))
+
+
+@lane_kernel
+def _is_horizon_trial(evidence: Evidence, frozen: Beliefs, label: int) -> bool:
+    chosen = evidence.rows < _HORIZON_WARM_UP or evidence.frozen_rows % 4 == 0
+    return chosen and evidence.frozen_rows >= _HORIZON_LEAST and label < frozen.classes
+
+
+@lane_kernel
+def _open(memory: Floats) -> tuple[Any, Any, Any, Any]:
+    return (
+        _open_plan(memory, int(memory[PLAN])),
+        _open_beliefs(memory, int(memory[BELIEFS])),
+        _open_evidence(memory, int(memory[EVIDENCE])),
+        _open_scratch(memory, int(memory[SCRATCH])),
+    )
+
+
+@lane_kernel
+def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: float) -> bool:
+    """Returns whether a feature's first values have turned out to hold a wild one."""
+    plan, beliefs, evidence, scratch = _open(memory)
+    ahead = steps_ahead(evidence, position)
+    weight = min(max(weight, 1e-9), 1e6) / (1 + max(-ahead, 0.0) / _LATENESS_THAT_HALVES)
+    step_weight = min(weight, 4.0)  # a gradient step does not scale as a count does
+    if not _was_just_scored(plan, scratch, raw, ahead):
+        _score(plan, beliefs, scratch, raw, ahead, False)
+    if label == beliefs.classes:
+        _place_new_class(plan, beliefs, label)
+    elif beliefs.classes > 1:
+        _learn_from_errors(plan, beliefs, evidence, scratch, label, step_weight)
+    if absorb(plan, beliefs, evidence, scratch, raw, label, weight):
+        _score(plan, beliefs, scratch, raw, ahead, False)
+    scratch.is_scored = 0
+    note_time(evidence, position, ahead)
+    found_wild = track_scales(plan, beliefs, evidence, scratch)
+    _learn_places(plan, beliefs, evidence, scratch, label, weight, ahead)
+    evidence.rows += 1
+    refresh_due(plan, beliefs, evidence, scratch, label)
+    if plan.learns_horizon:
+        evidence.frozen_rows += 1
+        frozen = _open_beliefs(memory, int(memory[FROZEN]))
+        if _is_horizon_trial(evidence, frozen, label):
+            _score(plan, frozen, scratch, raw, evidence.frozen_steps, False)
+            learn_weights(plan, frozen, evidence, scratch, FAR_POOL, label, step_weight)
+        _freeze_if_due(memory, evidence)
+    return found_wild
+
+
+@lane_kernel
+def _answer(memory: Floats, raw: Floats, position: float, past: bool) -> int:
+    """Fill `scratch.proba`, and return the likeliest class."""
+    plan, beliefs, evidence, scratch = _open(memory)
+    ahead = 0.0 if past else steps_ahead(evidence, position)
+    if ahead < 0:
+        return IS_PAST
+    _score(plan, beliefs, scratch, raw, ahead, past)
+    if not past:
+        _was_just_scored(plan, scratch, raw, ahead)
+        scratch.is_scored = 1
+        blend_weights(plan, evidence, scratch, ahead)
+    pool(plan, beliefs, scratch)
+    best = 0
+    for label in range(1, beliefs.classes):
+        if scratch.proba[label] > scratch.proba[best]:
+            best = label
+    return best
+
+
+@lane_kernel
+def _step(memory: Floats, raw: Floats, task: int, position: float, weight: float) -> int:
+    if task < 0:
+        return _answer(memory, raw, position, task == ANSWER_PAST)
+    return FOUND_WILD if _learn(memory, raw, task, position, weight) else 0
+
+
+@kernel
+def step(memory: Floats, raw: Floats, task: int, position: float, weight: float) -> int:
+    """Learn `raw` (features,) as the class `task`, or answer for it."""
+    return _step(memory, raw, task, position, weight)
+
+
+@kernel
+def run(
+    memory: Floats,
+    values: Floats,  # (n, features)
+    classes: Ints,  # (n,)
+    positions: Floats,  # (n,)
+    weights: Floats,  # (n,)
+    asks: Bools,  # (n,)
+    proba: Floats,  # (n, classes)
+    too_old: Bools,  # (n,)
+    start: int,
+) -> tuple[int, int]:
+    """Go through the rows from `start` until one needs attention; returns its index and why."""
+    plan, beliefs, evidence, scratch = _open(memory)
+    for index in range(start, len(values)):
+        raw, position = values[index], positions[index]
+        too_old[index] = position < evidence.latest and position < oldest_position(plan, evidence)
+        if asks[index]:
+            if _answer(memory, raw, position, False) == IS_PAST:
+                return index, IS_PAST
+            for label in range(beliefs.classes):
+                proba[index, label] = scratch.proba[label]
+        if classes[index] >= 0 and _learn(memory, raw, classes[index], position, weights[index]):
+            return index, FOUND_WILD
+    return len(values), 0
