@@ -151,7 +151,19 @@ def _delay(text: str | None) -> int | dt.timedelta | None:
 
 
 def _prepare_report(replay: "Replay", path: str | None) -> Callable[[], None]:
-    return lambda: None
+    """Sets a watch on the replay, and returns what writes the page once it is over."""
+    if path is None:
+        return lambda: None
+    from nsda_stream.replay.report import history, page
+
+    replay.observer = watched = history.History(replay)
+
+    def write() -> None:
+        text = page.render(watched, replay.summary(), _choices(replay.recording))
+        with replacing(path) as file:
+            file.write(text.encode())
+
+    return write
 
 
 def _choices(recording: "Recording") -> str:

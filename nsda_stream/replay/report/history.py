@@ -1,0 +1,170 @@
+"""What the report needs of a replay, gathered in memory that does not grow with the rows."""
+
+import math
+from collections.abc import Hashable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from nsda_stream.arrays import Floats, Ints
+from nsda_stream.classifier import learner_of
+from nsda_stream.dynamics.protocol import NO_CLASS
+from nsda_stream.replay.run import MODEL, Replay, Scored
+
+Item = TypeVar("Item")
+
+CONFIDENCE_BINS = 10
+_ROW_BINS = 1024
+_SAMPLES = 200
+_FEWEST_PATH_SAMPLES = 30
+# A path holds classes x steps x features x features numbers.
+_LARGEST_PATH = 1e8
+_ALL_PATHS = 1e9
+_SAMPLED_CELLS = 1 << 18
+
+
+class Series(Generic[Item]):
+    """Items at even distances in rows. When they grow many, every other one goes."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self.items: list[Item] = []
+        self.stride = self.next_row = 1
+
+    def add(self, item: Item) -> None:
+        self.items.append(item)
+        if len(self.items) >= 2 * self._size:
+            self.items, self.stride = self.items[1::2], 2 * self.stride
+        self.next_row += self.stride
+
+
+class Moment(NamedTuple):
+    row: int
+    stamp: float
+    steps: int
+    """The tracker's."""
+    priors: Floats
+
+
+class Centroids(NamedTuple):
+    """One smoothed step."""
+
+    step: int
+    features: list[Hashable]
+    mean: Floats  # (classes so far, features)
+    deviation: Floats  # likewise
+
+
+class History:
+    def __init__(self, replay: Replay) -> None:
+        self.replay, self._learner = replay, learner_of(replay.engine.model)
+        self.rows = 0
+        self.bin_rows = 1
+        self.tallies = {name: np.zeros((2, _ROW_BINS)) for name in replay.scores}
+        """By model: the rows scored, and those that were right, in each bin of rows."""
+        self.calibration = np.zeros((3, CONFIDENCE_BINS))
+        """The rows, those that were right, and their summed confidence."""
+        self.first_step = self._learner.tracker.steps if self._learner.labels else 0
+        self.moments = Series[Moment](_SAMPLES)
+        self.centroids = Series[Centroids](_SAMPLES)
+        self.examples = Series[dict[str, float]](1000)
+        self._expected_rows = 0.0
+        self._stamp = math.nan
+
+    def rows_wanted(self) -> int:
+        return max(1, min(self.moments.next_row, self.centroids.next_row) - self.rows)
+
+    def observe(self, piece: Scored) -> None:
+        batch = piece.batch
+        if not self.rows:
+            self._plan(len(batch.names))
+        rows = self.rows + np.cumsum(batch.has_features)
+        self.rows += int(batch.has_features.sum())
+        self._tally(piece, np.maximum(rows - 1, 0))
+        while self.examples.next_row <= self.rows:
+            values = batch.values[np.searchsorted(rows, self.examples.next_row)]
+            self.examples.add(dict(zip(batch.names, values.tolist(), strict=True)))
+        stamps = batch.stamps[batch.has_features & ~np.isnan(batch.stamps)]
+        self._stamp = float(stamps[-1]) if len(stamps) else self._stamp
+        if self.rows >= self.moments.next_row:
+            self.moments.add(self._moment())
+        if self.rows >= self.centroids.next_row:
+            self._sample_path()
+
+    def _plan(self, features: int) -> None:
+        self._expected_rows = 1 / self.replay.progress if self.replay.progress else 0.0
+        self.moments.stride = self.centroids.stride = max(1, int(self._expected_rows / _SAMPLES))
+        self.examples = Series(min(1000, _SAMPLED_CELLS // max(features, 1)))
+
+    def _tally(self, piece: Scored, rows: Ints) -> None:
+        while self.rows > self.bin_rows * _ROW_BINS:
+            self.bin_rows *= 2
+            for name, tally in self.tallies.items():
+                halved = tally.reshape(2, -1, 2).sum(axis=2)
+                self.tallies[name] = np.hstack([halved, np.zeros_like(halved)])
+        for name, guesses in piece.guesses.items():
+            scored = piece.scored & (guesses.predicted != NO_CLASS)
+            bins, right = rows[scored] // self.bin_rows, (guesses.predicted == piece.truth)[scored]
+            self.tallies[name] += [np.bincount(bins, each, _ROW_BINS) for each in (None, right)]
+            if name == MODEL:
+                confidence = piece.confidence[scored]
+                bins = np.minimum((confidence * CONFIDENCE_BINS).astype(int), CONFIDENCE_BINS - 1)
+                weights = (None, right, confidence)
+                self.calibration += [np.bincount(bins, each, CONFIDENCE_BINS) for each in weights]
+
+    def _moment(self) -> Moment:
+        learner = self._learner
+        if not learner.labels:
+            return Moment(self.rows, self._stamp, 0, np.zeros(0))
+        priors = learner.tracker.class_priors().copy()
+        return Moment(self.rows, self._stamp, learner.tracker.steps, priors)
+
+    def _path_size(self) -> int:
+        learner = self._learner
+        if not learner.labels:
+            return 0
+        steps = min(learner.tracker.steps, learner.settings.lag or learner.tracker.steps) + 1
+        return len(learner.labels) * steps * len(learner.features.names) ** 2
+
+    @property
+    def path_is_too_large(self) -> bool:
+        return self._path_size() > _LARGEST_PATH
+
+    def _sample_path(self) -> None:
+        """The middle of the lag has as many rows after it as before it."""
+        series, size = self.centroids, self._path_size()
+        if size and not self.path_is_too_large and self._learner.settings.lag is not None:
+            affordable = max(_FEWEST_PATH_SAMPLES, _ALL_PATHS / size)
+            rows = max(self._expected_rows, self.rows)
+            series.stride = max(series.stride, int(rows / affordable))
+            for middle in self._smoothed(np.array([0.5])):
+                if not series.items or middle.step > series.items[-1].step:
+                    series.add(middle)
+        series.next_row = self.rows + max(series.stride, self.moments.stride)
+
+    def _smoothed(self, shares: Floats) -> list[Centroids]:
+        """The steps at these shares of the way through the lag."""
+        path = self._learner.path(refit=False)
+        count, latest = len(path.times), self._learner.tracker.steps
+        return [
+            Centroids(
+                latest - (count - 1 - at),
+                path.features,
+                np.array([mean[at] for mean in path.mean.values()]),
+                np.sqrt(np.abs([cov[at].diagonal() for cov in path.cov.values()])),
+            )
+            for at in np.unique(np.rint(shares * (count - 1)).astype(int)).tolist()
+            if count
+        ]
+
+    def finish(self) -> None:
+        """The last lag has been smoothed with all that there is, so it stands for its steps."""
+        self.moments.items.append(self._moment())
+        if self._path_size() and not self.path_is_too_large:
+            steps = max(self._learner.tracker.steps - self.first_step, 1)
+            share = min(1.0, (self._learner.settings.lag or steps) / steps)
+            last = self._smoothed(np.linspace(0, 1, 2 + int(share * _SAMPLES)))
+            earlier = [
+                each for each in self.centroids.items if not last or each.step < last[0].step
+            ]
+            self.centroids.items = earlier + last

@@ -1,0 +1,222 @@
+"""One self-contained page. It has no script, and fetches nothing."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nsda_stream._version import __version__
+from nsda_stream.replay import wording
+from nsda_stream.replay.report import drift_plots, plots
+from nsda_stream.replay.report.drift import Drift, measure_drift
+from nsda_stream.replay.report.history import History
+from nsda_stream.replay.report.style import plotting
+from nsda_stream.replay.run import MODEL
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+       max-width: 1000px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin-bottom: 0 }
+h2 { font-size: 1.2rem; margin: 2.4rem 0 .3rem; padding-top: 1rem; border-top: 1px solid #dde2e8 }
+p { margin: .4rem 0 .8rem }
+.quiet { color: #566070 }
+.wide { overflow-x: auto }
+img { display: block; max-width: 100%; min-width: 420px; height: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .6rem 0 }
+th, td { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #e8ebef }
+td:first-child, th:first-child, .names td:nth-child(2), .names th:nth-child(2) { text-align: left }
+th, .scores td { white-space: nowrap }
+.scores tr:nth-child(2) { font-weight: 600; background: #eef5fb }
+summary { cursor: pointer; color: #0063a0 }
+"""
+_SLIGHT_DRIFT = 0.15  # in standard deviations; the estimate of a still centroid wobbles this much
+_MOST_MISTAKES = 8
+
+
+def _text(value: object) -> str:
+    return html.escape(wording.printable(str(value)))
+
+
+def _paragraph(text: str, css: str = "") -> str:
+    return f'<p class="{css}">{_text(text)}</p>' if css else f"<p>{_text(text)}</p>"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], css: str = "") -> str:
+    def line(cells: Sequence[object], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    lines = "\n".join([line(headings, "th"), *(line(row, "td") for row in rows)])
+    return f'<div class="wide"><table class="{css}">\n{lines}\n</table></div>'
+
+
+def _folded(title: str, content: str) -> str:
+    return f"<details><summary>{_text(title)}</summary>{content}</details>"
+
+
+def _image(figure: Figure, description: str) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    width = round(100 * figure.get_figwidth())
+    return (
+        f'<div class="wide"><img alt="{_text(description)}" width="{width}" src="{source}"></div>'
+    )
+
+
+def render(history: History, summary: Mapping[str, Any], choices: str) -> str:
+    """`choices` is the line that says how the file was read."""
+    history.finish()
+    title = _text(f"Replay of {history.replay.recording.name.rpartition('/')[2]}")
+    with plotting():
+        body = "\n".join(_sections(history, summary, choices))
+    return (
+        f'<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<body>\n<h1>{title}</h1>\n{body}\n</body>\n</html>\n"
+    )
+
+
+def _sections(history: History, summary: Mapping[str, Any], choices: str) -> Iterator[str]:
+    yield _paragraph(f"{wording.overview(summary)}. {_terms(history)}", "quiet")
+    yield _table(wording.HEADINGS, wording.score_rows(summary), "scores")
+    yield from map(_paragraph, wording.remarks(summary))
+    if summary["scored"]:
+        yield from _accuracy(history, summary)
+    if history.replay.engine.labels and history.rows:
+        yield from _drift(history, measure_drift(history))
+        yield "<h2>Class priors over time</h2>"
+        yield _paragraph(f"The share that the model expects of each class.{_cut(history)}")
+        yield _image(plots.priors_figure(history), "The prior of each class over the rows")
+    if summary["scored"]:
+        yield from _confusion(history)
+        yield from _calibration(history)
+    yield "<h2>How the file was read</h2>"
+    yield "<ul>" + "".join(f"<li>{_text(x)}</li>" for x in (choices, *summary["notices"])) + "</ul>"
+    yield _paragraph(f"nsda-stream {__version__}", "quiet")
+
+
+def _terms(history: History) -> str:
+    trial, terms = history.replay.trial, "Each row was predicted before its label was learned"
+    if trial.delay:
+        delay = wording.counted(trial.delay, "row") if isinstance(trial.delay, int) else trial.delay
+        terms += f"; labels came {delay} late"
+    if trial.label_fraction < 1:
+        terms += f"; the models got {100 * trial.label_fraction:g}% of the labels"
+    return terms + "."
+
+
+def _cut(history: History) -> str:
+    is_cut = len(history.replay.engine.labels) > plots.MOST_CLASSES
+    return f" Only the {plots.MOST_CLASSES} commonest classes are shown." if is_cut else ""
+
+
+def _accuracy(history: History, summary: Mapping[str, Any]) -> Iterator[str]:
+    name, best = max(summary["baselines"].items(), key=lambda pair: pair[1]["accuracy"] or 0)
+    lead = 100 * (summary["accuracy"] - (best["accuracy"] or 0))
+    yield "<h2>Accuracy over time</h2>"
+    yield _paragraph(
+        f"The model is {abs(lead):.2f} points {'above' if lead >= 0 else 'below'} the better "
+        f"baseline, “{wording.TITLES[name]}”. “No change” repeats the last label, and “majority” "
+        "answers with the commonest so far. Each point is over "
+        f"{wording.counted(plots.window_rows(history), 'row')}; the weaker baseline may fall off "
+        "the scale."
+    )
+    yield _image(plots.accuracy_figure(history), "Accuracy over the rows, beside the baselines")
+
+
+def _drift(history: History, drift: Drift | None) -> Iterator[str]:
+    yield "<h2>The path of each class</h2>"
+    if drift is None:
+        yield _paragraph(
+            "The smoothed path of so many classes, features and steps is too large to draw; "
+            "a shorter lag makes it smaller."
+            if history.path_is_too_large
+            else "Too few steps were learned to draw a path."
+        )
+        return
+    shown, count = len(drift_plots.shown_features(drift)), len(drift.features)
+    where = "in each feature" if shown == count else f"in the {shown} features that drift most"
+    yield _paragraph(
+        f"Each class's smoothed centroid {where}. A band is two standard deviations of the "
+        f"centroid's uncertainty on each side; single rows scatter more widely.{_cut(history)}"
+    )
+    yield _image(drift_plots.paths_figure(history, drift), "The smoothed path of each class")
+    yield "<h2>Which features drift, and whether the classes move together</h2>"
+    yield _paragraph(_verdict(drift))
+    yield _image(drift_plots.movement_figure(history, drift), "Drift by feature; class separation")
+    yield _paragraph(
+        "Drift is the standard deviation of a centroid over time, in units of the feature's own "
+        "over the whole recording. The distance is the median over the classes, in the same units.",
+        "quiet",
+    )
+    total = np.maximum(drift.shared + drift.own, 1e-300)
+    rows = [
+        (drift.features[at], f"{drift.amount[at]:.2f}", f"{drift.shared[at] / total[at]:.0%}")
+        for at in drift.ranking
+    ]
+    yield _folded(f"All {wording.counted(count, 'feature')}", _table(("", "drift", "shared"), rows))
+
+
+def _verdict(drift: Drift) -> str:
+    first, together = int(drift.ranking[0]), drift.togetherness
+    if drift.amount[first] < _SLIGHT_DRIFT:
+        return (
+            f"The centroids hardly move: under {_SLIGHT_DRIFT} standard deviations in any feature."
+        )
+    verdict = (
+        f"“{drift.features[first]}” drifts most, by {drift.amount[first]:.2f} standard deviations."
+    )
+    if together is None:
+        return verdict
+    manners = (
+        (0.6, "mostly together"),
+        (0.25, "partly together, and partly each on its own"),
+        (-0.25, "mostly apart, each on its own"),
+        (-2.0, "apart, in opposite directions"),
+    )
+    manner = next(words for least, words in manners if together >= least)
+    return f"{verdict} The classes move {manner}: their paths' mean correlation is {together:.2f}."
+
+
+def _confusion(history: History) -> Iterator[str]:
+    confusion = history.replay.scores[MODEL].confusion
+    labels, totals = list(history.replay.classes.code_of), confusion.sum(axis=1)
+    yield "<h2>Confusion matrix</h2>"
+    yield _paragraph(
+        f"Each row is a true class; the diagonal holds the right answers.{_cut(history)}"
+    )
+    yield _image(plots.confusion_figure(history), "The confusion matrix")
+    mistakes = confusion - np.diag(confusion.diagonal())
+    worst = np.argsort(-mistakes, axis=None, kind="stable")[:_MOST_MISTAKES]
+    pairs = [divmod(int(place), len(confusion)) for place in worst if mistakes.flat[place]]
+    if len(confusion) > 4 and pairs:
+        rows = [
+            (labels[a], labels[b], f"{mistakes[a, b]:,}", f"{mistakes[a, b] / totals[a]:.1%}")
+            for a, b in pairs
+        ]
+        yield _table(("true class", "most often taken for", "rows", "of the class"), rows, "names")
+    by_class = [
+        (labels[at], f"{totals[at]:,}", f"{confusion[at, at] / totals[at]:.1%}")
+        for at in np.argsort(-totals, kind="stable")
+        if totals[at]
+    ]
+    yield _folded("Every class", _table(("", "rows", "recall"), by_class))
+
+
+def _calibration(history: History) -> Iterator[str]:
+    rows, right, confidence = history.calibration
+    error = 100 * np.abs(right - confidence).sum() / rows.sum()
+    yield "<h2>Calibration</h2>"
+    yield _paragraph(
+        "Points on the diagonal mean that the probabilities can be taken at their word; points "
+        f"below it, that the model was too sure. The mean gap is {error:.1f} points. The upright "
+        "lines are 95% intervals."
+    )
+    yield _image(plots.calibration_figure(history), "Accuracy against the model's own probability")
