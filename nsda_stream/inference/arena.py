@@ -154,7 +154,7 @@ def opener(arena: type[Arena]) -> Any:
 class _FieldTypes(AttributeTemplate):
     key = _ArenaType
 
-    def generic_resolve(self, arena_type: _ArenaType, name: str) -> Any:
+    def generic_resolve(self, arena_type: _ArenaType, name: str) -> Any:  # type: ignore[override]
         field = arena_type.arena.fields.get(name)
         return field and field.numba_type()
 
@@ -163,7 +163,7 @@ def _word_at(builder: Any, arena: Any, index: Any, element: Any = _WORD) -> Any:
     return builder.gep(builder.bitcast(arena, element.as_pointer()), [index])
 
 
-@lower_getattr_generic(_ArenaType)
+@lower_getattr_generic(_ArenaType)  # type: ignore[untyped-decorator]
 def _read_field(context: Any, builder: Any, arena_type: _ArenaType, arena: Any, name: str) -> Any:
     field = arena_type.arena.fields[name]
     numba_type = field.numba_type()
@@ -189,7 +189,7 @@ def _read_field(context: Any, builder: Any, arena_type: _ArenaType, arena: Any, 
     return array._getvalue()
 
 
-@lower_setattr_generic(_ArenaType)
+@lower_setattr_generic(_ArenaType)  # type: ignore[untyped-decorator]
 def _write_number(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     field = signature.args[0].arena.fields[name]
     assert not field.axes, "an array field is filled, not assigned"

@@ -115,7 +115,7 @@ class Replay:
         if clock.timed:
             return round(clock.stamp_at(clock.latest).value) + 1.0
         is_withholding = self.trial.delay or self.trial.label_fraction < 1
-        return clock.stamp_at(clock.now()).value if is_withholding else None
+        return clock.stamp_at(clock.now).value if is_withholding else None
 
     def _engine_counts(self) -> dict[str, int]:
         counts = msgspec.structs.asdict(self.engine.counts)

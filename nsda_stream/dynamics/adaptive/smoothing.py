@@ -97,7 +97,7 @@ class _BackwardPass:
 
 
 def smooth_backwards(layout: Layout) -> Iterator[Smoothed]:
-    """One result for each of `journal_entries`. Before its first row, a class stays as it was then."""
+    """One result for each of `journal_entries`. A class stands still before its first row."""
     evidence, plan = layout.evidence, layout.plan
     backward = _BackwardPass(layout)
     drift = (plan.shared_drift + plan.own_drift)[: plan.members, None]
