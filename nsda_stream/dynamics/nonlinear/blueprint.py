@@ -1,0 +1,95 @@
+"""From the arguments of `Nonlinear` to the model of one class."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+from nsda_stream.arrays import Floats
+from nsda_stream.dynamics.nonlinear import params
+from nsda_stream.dynamics.nonlinear.functions import SIGNATURES, function_of
+from nsda_stream.dynamics.parameters import Width, as_matrix, as_vector, for_label
+from nsda_stream.dynamics.protocol import Names, sorted_names
+from nsda_stream.inference.smc.filtering import Sampler
+from nsda_stream.inference.smc.functions import UserFunction, keywords_taken
+from nsda_stream.inference.smc.model import Laws, Model, Parameters
+from nsda_stream.inference.smc.resampling import RESAMPLERS
+from nsda_stream.inference.smc.streams import Streams
+
+MOST_FOR_FFBSM = 200
+"""Particles up to which the O(N^2) smoother is the default."""
+
+
+class Blueprint:
+    """Checked arguments, with each "auto" and each omission settled."""
+
+    def __init__(
+        self,
+        arguments: Mapping[str, Any],
+        starts: Mapping[str, Any],
+        learned: Collection[str],
+        width: Width | None,
+        declared: Names,
+    ) -> None:
+        self._arguments, self._starts, self._declared = arguments, starts, declared
+        self.width = width
+        absent = {name for name in params.RESERVED if arguments[name] is None}
+        self.uses_R = "R" not in absent or arguments["observation_log_density"] is None
+        if not self.uses_R:
+            absent.discard("R")
+        # Without mean0 a class starts at its first rows, which leaves nothing to estimate there.
+        unused = {"mean0", "cov0"} if "mean0" in absent else set()
+        self.guessed = tuple(sorted(absent - unused))
+        """Covariances that start from a look at the rows."""
+        self.learned = tuple(sorted({*learned, *absent} - unused))
+        by_count = "ffbsm" if arguments["particles"] <= MOST_FOR_FFBSM else "simulation"
+        self.smoother: str = by_count if arguments["smoother"] == "auto" else arguments["smoother"]
+
+    def sampler(self, seed: int) -> Sampler:
+        arguments, proposal = self._arguments, self._arguments["proposal"]
+        if proposal == "auto":
+            others = ("noise_sample", "observation_df", "observation_log_density")
+            proposal = "adapted" if all(arguments[name] is None for name in others) else "bootstrap"
+        resample = RESAMPLERS[arguments["resampling"]]
+        return Sampler(arguments["particles"], Streams(seed), proposal, resample)
+
+    def ordered(self, features: Names) -> Names:
+        """The features as users' functions see them."""
+        declared = [name for name in self._declared if name in features]
+        return (*declared, *sorted_names(name for name in features if name not in declared))
+
+    def model(self, label: Hashable, width: int) -> Model:
+        """With the identity for each covariance that is still to be guessed."""
+
+        def matrix(name: str) -> Floats:
+            value = self._arguments[name]
+            return as_matrix(1.0 if value is None else for_label(name, value, label), width)
+
+        mean0 = self._arguments["mean0"]
+        has_prior = mean0 is not None or self._arguments["cov0"] is not None
+        laws = self._laws(label)
+        taken = {key for each in laws if isinstance(each, UserFunction) for key in each.keywords}
+        values = {
+            name: params.of_label(name, value, label)
+            for name, value in self._starts.items()
+            if name in taken
+        }
+        return Model(
+            laws,
+            Parameters(
+                matrix("Q"),
+                matrix("R" if self.uses_R else "Q"),  # where R plays no part, it sets a scale
+                None if mean0 is None else as_vector(for_label("mean0", mean0, label), width),
+                matrix("cov0") if has_prior else None,
+                values,
+            ),
+        )
+
+    def _laws(self, label: Hashable) -> Laws:
+        bound: dict[str, Any] = {}
+        for role, positional in SIGNATURES.items():
+            if self._arguments[role] is not None:
+                chosen: Any = for_label(role, self._arguments[role], label)
+                function = function_of(chosen)
+                keywords = keywords_taken(function, len(positional), self._starts)
+                bound[role] = UserFunction(role, function, keywords)
+        degrees = {name: self._arguments[name] for name in ("noise_df", "observation_df")}
+        return Laws(**bound, **degrees)
