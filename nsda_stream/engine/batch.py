@@ -45,6 +45,26 @@ class Batch:
         return time_tag(float(self.stamps[index]), bool(self.dated[index]))
 
 
+def take(batch: Batch, rows: slice | Ints) -> Batch:
+    def part(column: Sequence[Any]) -> Sequence[Any]:
+        return column[rows] if isinstance(rows, slice) else [column[i] for i in rows.tolist()]
+
+    return Batch(
+        batch.names,
+        batch.values[rows],
+        batch.has_features[rows],
+        batch.labels,
+        batch.label_codes[rows],
+        batch.stamps[rows],
+        batch.dated[rows],
+        batch.sources[rows],
+        {name: part(column) for name, column in batch.texts.items()},
+        None if batch.ids is None else part(batch.ids),
+        None if batch.tags is None else part(batch.tags),
+        None if batch.keys is None else part(batch.keys),
+    )
+
+
 def time_tag(stamp: float, dated: bool) -> str | float | None:
     if stamp != stamp:
         return None

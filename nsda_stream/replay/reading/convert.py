@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nsda_stream.engine.batch import Batch, label_text, time_tag
+from nsda_stream.engine.batch import Batch, label_text, take, time_tag
 from nsda_stream.engine.records import decode_dicts
 from nsda_stream.engine.schema import Schema
-from nsda_stream.replay.batches import take
 from nsda_stream.replay.reading.dates import split_clock
 from nsda_stream.replay.reading.features import FeatureColumns
 from nsda_stream.replay.reading.numbers import NumberStyle, decimal_mark, is_text
