@@ -39,7 +39,7 @@ def simulated(steps, rows=3, noise=gaussian, row_noise=gaussian, missing=0.0, pu
 def fitted(model, records):
     taught(model, records).smooth()
     report = model.diagnostics()
-    return report["parameters"]["a"], report["em_trace"]["a"]
+    return report["parameters"]["a"], report["em"]["a"]["log_likelihood"]
 
 
 def student(rng, shape):
@@ -56,7 +56,7 @@ def test_em_recovers_a_transition_parameter_and_Q():
     assert np.array_equal(found["R"], R)
     assert trace[-1] > trace[0] + 500
     assert np.diff(trace).min() > -8  # it falls by Monte Carlo noise only
-    assert len(trace) < 60
+    assert model.diagnostics()["em"]["a"]["converged"]
 
 
 def test_em_finds_the_exact_maximum_of_a_linear_model():

@@ -345,3 +345,15 @@ def test_rows_before_the_origin_teach_nothing_and_break_nothing():
     assert model.smooth().mean["a"].shape == (0, 2)
     assert model.predict_proba_one({"x": 1.0}) == {"a": 1.0}
     assert model.diagnostics()["late_labels"] == 1
+
+
+@pytest.mark.parametrize("lag", [8, None])
+def test_without_mean0_a_label_may_come_before_the_first_one_learned(lag):
+    records = [(x, label, t - 3) for x, label, t in stream(6)]
+    in_order, backwards = (
+        taught(model_of(mean0=None, settings={"lag": lag, "origin": 0}), each)
+        for each in (records, records[::-1])
+    )
+    assert backwards.smooth().times.tolist() == [-3, -2, -1, 0, 1, 2]
+    assert_same_path(in_order.smooth(), backwards.smooth(), 1e-9)
+    assert answers(backwards, [-5])[0] == pytest.approx(answers(in_order, [-3])[0])

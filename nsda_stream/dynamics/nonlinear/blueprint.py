@@ -31,12 +31,14 @@ class Blueprint:
     ) -> None:
         self._arguments, self._starts, self._declared = arguments, starts, declared
         self.width = width
+        self.is_pinned = arguments["mean0"] is not None
+        """Whether the classes start at step 0, so that there is no step before it."""
         absent = {name for name in params.RESERVED if arguments[name] is None}
         self.uses_R = "R" not in absent or arguments["observation_log_density"] is None
         if not self.uses_R:
             absent.discard("R")
         # Without mean0 a class starts at its first rows, which leaves nothing to estimate there.
-        unused = {"mean0", "cov0"} if "mean0" in absent else set()
+        unused = {"mean0", "cov0"} if not self.is_pinned else set()
         self.guessed = tuple(sorted(absent - unused))
         """Covariances that start from a look at the rows."""
         self.learned = tuple(sorted({*learned, *absent} - unused))

@@ -82,6 +82,12 @@ class Chain:
         chain.clouds()
         return chain
 
+    def begun_at(self, step: int) -> "Chain":
+        """With empty steps in front, for a chain that has no initial mean and has dropped none."""
+        _, start, steps = self.window
+        window = Window(None, step, [*[()] * (start - step if steps else 1), *steps])
+        return Chain(self.model, self.sampler, window, self.tally)
+
     @property
     def head(self) -> int:
         return self.window.start + len(self.window.steps) - 1
@@ -126,7 +132,7 @@ class Chain:
         """Add empty steps up to `step`, and drop those that leave the lag."""
         skipped = skipped_of(step - self.head, lag)
         forecast, self._forecast = self._forecast, None
-        oldest = 0 if lag is None else step - lag
+        oldest = self.window.start if lag is None else step - lag
         self.filtered(self.head)
         if oldest > self.head + 1:
             anchor = self.filtered(self.head)

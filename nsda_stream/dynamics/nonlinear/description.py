@@ -193,7 +193,11 @@ class Nonlinear(Dynamics):
         learnable += named_values.RESERVED
         if self.observation_log_density is not None:
             learnable.remove("R")
-        self._set("learn", parameters.checked_learn(self.learn, learnable))
+        try:
+            self._set("learn", parameters.checked_learn(self.learn, learnable))
+        except ValueError as error:
+            hint = "a function's parameter needs a value to start from in params"
+            raise ValueError(f"{error}; {hint}") from None
 
     def _width(self) -> parameters.Width | None:
         declared = self.declared_features()

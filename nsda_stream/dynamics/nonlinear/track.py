@@ -25,6 +25,7 @@ class Track:
     support: float = 0.0  # rows behind the last estimate of the parameters
     has_news: bool = False  # whether rows came after that estimate
     is_settled: bool = False  # whether it ran to the end, and no row came since
+    converged: bool = False
     trace: tuple[float, ...] = ()
 
     def copy(self) -> Self:
@@ -60,7 +61,7 @@ class Track:
         )
         self.chain, self.trace = chain.under(fit.model, fit.clouds), tuple(fit.trace)
         self.support = sum(group.weight for samples in chain.window.steps for group in samples)
-        self.has_news = False
+        self.has_news, self.converged = False, fit.converged
 
     def widened(self, blank: Model, columns: Ints) -> Self:
         """A copy in the wider space of `blank`, where its coordinates are now the `columns`."""
@@ -109,7 +110,7 @@ class Track:
                 name: value.copy() if isinstance(value, np.ndarray) else value
                 for name, value in values.items()
             },
-            "em_trace": list(self.trace),
+            "em": {"log_likelihood": list(self.trace), "converged": self.converged},
         }
 
     def state(self) -> dict[str, Any]:
@@ -125,6 +126,7 @@ class Track:
             "support": self.support,
             "has_news": self.has_news,
             "is_settled": self.is_settled,
+            "converged": self.converged,
             "trace": list(self.trace),
         }
 
@@ -144,6 +146,7 @@ class Track:
             state["support"],
             state["has_news"],
             state["is_settled"],
+            state["converged"],
             tuple(state["trace"]),
         )
 

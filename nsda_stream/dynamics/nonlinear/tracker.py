@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -49,7 +50,7 @@ class ParticleTracker(Tracker):
         self._labels: Names = ()
         self._columns: Ints = np.empty(0, np.int64)  # of each coordinate
         self._tracks: list[Track] = []
-        self._head = -1
+        self._first, self._head = 0, -1  # the earliest and the latest step learned
         self._refitted_at = 0
         self._rule: _Rule | None = None
         self._warned_of: frozenset[int] = frozenset()
@@ -75,11 +76,12 @@ class ParticleTracker(Tracker):
                 for track, label in zip(self._tracks, self._labels, strict=True)
             ]
         typical = wider._typical(wider._tracks)
+        start = 0 if blueprint.is_pinned else self._start
         for label in labels[len(self._labels) :]:
-            chain = Chain(blueprint.model(label, width), self._sampler, Window(None, 0, []))
+            chain = Chain(blueprint.model(label, width), self._sampler, Window(None, start, []))
             track = Track(chain, np.zeros(width, np.int64))
             track.guess(blueprint.guessed, typical)
-            if self._head >= 0:
+            if self.steps:
                 track.chain.advance(self._head, self._settings.lag)
             wider._tracks.append(track)
         return wider
@@ -90,49 +92,65 @@ class ParticleTracker(Tracker):
 
     @property
     def oldest(self) -> float:
-        return float(self._start)
+        lag = self._settings.lag
+        if self._blueprint.is_pinned:
+            return float(self._start)
+        return -math.inf if lag is None or not self.steps else float(self._head - lag)
 
     @property
     def _start(self) -> int:
+        """The first step kept."""
         lag = self._settings.lag
-        return 0 if lag is None else max(self._head - lag, 0)
+        return self._first if lag is None else max(self._head - lag, self._first)
 
     @property
     def steps(self) -> int:
-        return self._head + 1
+        return self._head - self._first + 1
 
     def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
-        step = math.floor(position)
-        if step < self._start:
+        if position < self.oldest:
             return
+        step, first, head = math.floor(position), self._first, self._head
         # Everything that can fail works on copies, which replace the tracks at the end.
-        tracks, is_due = list(self._tracks), step > self._head and self._is_pass_due(step)
-        if step > self._head:
-            tracks = self._advanced(step, refit=is_due)
+        tracks, refitted_at = list(self._tracks), self._refitted_at
+        if not self.steps and not self._blueprint.is_pinned:
+            first = head = refitted_at = step
+            tracks = self._begun_at(step)
+        elif step < first:
+            self._check_gap(first - step)
+            first, tracks = step, self._begun_at(step)
+        elif step > head:
+            self._check_gap(step - head)
+            refitted_at = step if self._is_pass_due(step) else refitted_at
+            head, tracks = step, self._advanced(step, refit=self._is_pass_due(step))
         group = group_of(row[self._columns], weight)
         if group.observed.any():
             self._add(tracks, class_index, step, group)
-        if step > self._head >= 0:
+        if head > self._head and self.steps:
             self._report_collapses()
-        self._tracks, self._rule, self._head = tracks, None, max(self._head, step)
-        self._refitted_at = step if is_due else self._refitted_at
+        self._tracks, self._rule, self._refitted_at = tracks, None, refitted_at
+        self._first, self._head = first, head
         self._priors.add(step, class_index, weight)
         self._priors.forget_before(self._start)
+
+    def _check_gap(self, gap: int) -> None:
+        if self._settings.lag is None and skipped_of(gap, None):
+            raise ValueError(
+                f"t is {gap:,} steps from the others, and with lag=None each step keeps its "
+                f"particles; the most is {2 * STRETCH:,}. Set a wider step, or a lag"
+            )
 
     def _is_pass_due(self, step: int) -> bool:
         """Without a lag the passes grow ever longer, so they come ever further apart."""
         spacing = self._settings.smooth_every
         if self._settings.lag is None:
-            spacing = max(spacing, self._refitted_at // 2)
+            spacing = max(spacing, (self._refitted_at - self._first) // 2)
         return bool(self._blueprint.learned) and step - self._refitted_at >= spacing
 
+    def _begun_at(self, step: int) -> list[Track]:
+        return [replace(track, chain=track.chain.begun_at(step)) for track in self._tracks]
+
     def _advanced(self, step: int, *, refit: bool) -> list[Track]:
-        lag = self._settings.lag
-        if lag is None and skipped_of(step - self._head, lag):
-            raise ValueError(
-                f"t is {step - self._head:,} steps on, and with lag=None each would keep its "
-                f"particles; the most is {2 * STRETCH:,}. Set a wider step, or a lag"
-            )
         for track in self._tracks:
             track.chain.clouds()  # before the copy, so that both have them
         tracks = [track.copy() for track in self._tracks]
@@ -142,7 +160,7 @@ class ParticleTracker(Tracker):
                 if track.has_news:
                     track.refit(self._blueprint.learned, typical, _ITERATIONS_A_PASS)
         for track in tracks:
-            track.chain.advance(step, lag)
+            track.chain.advance(step, self._settings.lag)
         return tracks
 
     def _add(self, tracks: list[Track], class_index: int, step: int, row: Group) -> None:
@@ -235,11 +253,13 @@ class ParticleTracker(Tracker):
             for label, track in zip(self._labels, self._tracks, strict=True)
         }
         keys = next(iter(by_label.values()), {})
-        return {key: {label: each[key] for label, each in by_label.items()} for key in keys}
+        by_key = {key: {label: each[key] for label, each in by_label.items()} for key in keys}
+        return {"features": list(self._features)} | by_key
 
     def state(self) -> dict[str, Any]:
         """The random generator's state is the seed and the step, so it needs no entry."""
         return {
+            "first": self._first,
             "head": self._head,
             "refitted_at": self._refitted_at,
             "priors": self._priors.state(),
@@ -247,7 +267,8 @@ class ParticleTracker(Tracker):
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._head, self._refitted_at = int(state["head"]), int(state["refitted_at"])
+        self._first, self._head = int(state["first"]), int(state["head"])
+        self._refitted_at = int(state["refitted_at"])
         self._priors.restore(state["priors"])
         pairs = zip(self._tracks, state["tracks"], strict=True)
         self._tracks, self._rule = [track.restored(saved) for track, saved in pairs], None

@@ -36,6 +36,7 @@ class Fit(NamedTuple):
     model: Model
     clouds: list[Cloud | None]  # the window, filtered under `model`
     trace: list[float]  # its log likelihood at the start and after each iteration
+    converged: bool
 
 
 class _Draws(NamedTuple):
@@ -70,8 +71,8 @@ def fit(
         model, change = better, _relative_change(model, better, learn)
         trace.append(log_likelihood(clouds))
         if change < _SETTLED or _has_levelled_off(trace):
-            break
-    return Fit(model, clouds, trace)
+            return Fit(model, clouds, trace, converged=True)
+    return Fit(model, clouds, trace, converged=False)
 
 
 def log_likelihood(clouds: Collection[Cloud | None]) -> float:
