@@ -3,7 +3,10 @@
 import typer
 
 from nsda_stream.cli.demo import demo
+from nsda_stream.cli.feed import feed
+from nsda_stream.cli.inspect import inspect
 from nsda_stream.cli.replay import replay
+from nsda_stream.cli.serve import serve
 
 app = typer.Typer(
     add_completion=False,
@@ -13,6 +16,9 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(replay)
+app.command()(serve)
+app.command()(feed)
+app.command()(inspect)
 
 
 @app.callback()

@@ -1,6 +1,11 @@
 """`nsda demo`."""
 
+from typing import Annotated
+
+from typer import BadParameter, Option
+
 from nsda_stream.cli import replay, terminal
+from nsda_stream.cli.kafka_demo import kafka_demo
 
 STREAM = "river:DriftingSensors"
 _INTRODUCTION = (
@@ -11,9 +16,19 @@ _INTRODUCTION = (
 
 
 def demo(
-    compare: replay.Compare = None, report: replay.Report = None, as_json: replay.Json = False
+    compare: replay.Compare = None,
+    report: replay.Report = None,
+    as_json: replay.Json = False,
+    kafka: Annotated[
+        bool, Option("--kafka", help="Serve the stream from a local broker instead.")
+    ] = False,
 ) -> None:
     """Replay a simulated stream of drifting sensors, beside a pooled LDA."""
+    if kafka and (compare or report or as_json):
+        raise BadParameter("--kafka does not go with --compare, --report or --json")
+    if kafka:
+        kafka_demo(STREAM)
+        return
     with terminal.command():
         for line in () if as_json else _INTRODUCTION:
             terminal.say(line)

@@ -102,7 +102,7 @@ def run(request: Request) -> None:
                 open_recording(request.file, reading, known, Notices(terminal.note), stopped)
             )
             check_outputs({"the labels": recording.labels_file}, _outputs(request))
-            show(_choices(recording))
+            show(choices(recording))
             output = stack.enter_context(replacing(request.output)) if request.output else None
             replay = Replay(recording, engine, trial, output)
             write_report = _prepare_report(replay, request.report)
@@ -159,14 +159,14 @@ def _prepare_report(replay: "Replay", path: str | None) -> Callable[[], None]:
     replay.observer = watched = history.History(replay)
 
     def write() -> None:
-        text = page.render(watched, replay.summary(), _choices(replay.recording))
+        text = page.render(watched, replay.summary(), choices(replay.recording))
         with replacing(path) as file:
             file.write(text.encode())
 
     return write
 
 
-def _choices(recording: "Recording") -> str:
+def choices(recording: "Recording") -> str:
     roles = recording.roles
     parts = [f"target {quoted(roles.target)}" if roles.target else "no target column"]
     if recording.labels_file is not None:

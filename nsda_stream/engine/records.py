@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from nsda_stream.clock import stamp_of
+from nsda_stream.clock import SECOND, stamp_of
 from nsda_stream.dynamics.protocol import NO_CLASS
 from nsda_stream.engine.batch import Batch, label_text, time_tag
 from nsda_stream.engine.schema import Schema
@@ -77,14 +77,28 @@ def decode_json(
     *,
     keys: Sequence[bytes | None] | None = None,
     untimed_tags: Sequence[Any] | None = None,
+    epochs: bool = False,
 ) -> Decoded:
     """Each value is one JSON object. `untimed_tags` tag the records that have no time.
+
+    `epochs` is for a model whose times are dates: a number then counts from 1970.
 
     >>> batches, rejected = decode_json([b'{"co2": 610}', b'{"co2": "high"}'], Schema(), [1, 2])
     >>> batches[0].values, rejected[0].source
     (array([[610.]]), 2)
     """
-    return _decode(values, parse_json, schema, sources, keys, untimed_tags)
+    decoded = _decode(values, parse_json, schema, sources, keys, untimed_tags)
+    for batch in decoded.batches if epochs else ():
+        _date_epochs(batch)
+    return decoded
+
+
+def _date_epochs(batch: Batch) -> None:
+    """For the years 1973 to 2191, seconds, milli-, micro- and nanoseconds do not overlap."""
+    for per_second in (1, 1e3, 1e6, 1e9):
+        rows = ~batch.dated & (batch.stamps >= 1e8 * per_second) & (batch.stamps < 7e9 * per_second)
+        batch.stamps[rows] = np.rint(batch.stamps[rows] * (SECOND / per_second))
+        batch.dated[rows] = True
 
 
 def decode_dicts(records: Iterable[Any], schema: Schema, sources: Iterable[int]) -> Decoded:

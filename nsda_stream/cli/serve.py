@@ -1,0 +1,160 @@
+"""`nsda serve`, and what the Kafka commands share."""
+
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Option
+
+from nsda_stream.cli import options, terminal
+from nsda_stream.config import Config, read_config
+from nsda_stream.replay.start import start_engine
+from nsda_stream.replay.wording import printable
+
+if TYPE_CHECKING:
+    from nsda_stream.kafka.clients import Clients
+
+
+def _text(metavar: str, meaning: str, variable: str | None = None) -> Any:
+    return Option(metavar=metavar, help=meaning, envvar=variable)
+
+
+def _flag(name: str, meaning: str) -> Any:
+    return Option(name, help=meaning)
+
+
+def _count(meaning: str) -> Any:
+    return Option(metavar="N", min=1, help=meaning)
+
+
+Bootstrap = Annotated[str | None, _text("HOST:PORT", "A broker, or several.", "NSDA_BOOTSTRAP")]
+
+
+def serve(
+    bootstrap: Bootstrap = None,
+    input: Annotated[str | None, _text("TOPIC", "The records to read.")] = None,
+    output: Annotated[str | None, _text("TOPIC", "Where the predictions go.")] = None,
+    group: Annotated[str | None, _text("NAME", "The consumer group; it owns the models.")] = None,
+    instance_id: Annotated[
+        str | None,
+        _text("NAME", "A lasting name, so that a restart resumes at once.", "NSDA_INSTANCE_ID"),
+    ] = None,
+    per_key: Annotated[bool, _flag("--per-key", "One model a key, not one a partition.")] = False,
+    target: options.Target = None,
+    time: options.Time = None,
+    id: options.Id = None,
+    ignore: options.Ignore = None,
+    categorical: options.Categorical = None,
+    config: options.ConfigFile = None,
+    load: options.Load = None,
+    revisions: options.Revisions = False,
+    start: Annotated[
+        Literal["earliest", "latest"] | None, Option(help="Where a new group begins (earliest).")
+    ] = None,
+    at_least_once: Annotated[
+        bool, _flag("--at-least-once", "Use no transactions; a crash may repeat predictions.")
+    ] = False,
+    allow_gaps: Annotated[
+        bool, _flag("--allow-gaps", "Go on where input, offsets or state were lost.")
+    ] = False,
+    max_keys: Annotated[int | None, _count("The most keys in a partition (10,000).")] = None,
+    max_waiting: Annotated[
+        int | None, _count("The most records a model holds for a label (100,000; 1,000 per key).")
+    ] = None,
+    batch_size: Annotated[int | None, _count("The most records in one poll (2,000).")] = None,
+    state_topic: Annotated[str | None, _text("TOPIC", "By default GROUP-INPUT-state.")] = None,
+    dead_letter_topic: Annotated[
+        str | None, _text("TOPIC", "By default OUTPUT-dead-letter.")
+    ] = None,
+    metrics_port: Annotated[int | None, _text("PORT", "Serve /metrics and /health.")] = None,
+    metrics_host: Annotated[str | None, _text("HOST", "Where to listen (127.0.0.1).")] = None,
+    verbose: Annotated[bool, _flag("--verbose", "Show the Kafka client's own log too.")] = False,
+) -> None:
+    """Answer the records of a Kafka topic, each exactly once, and learn their labels.
+
+    A record is a flat JSON object. Its fields are numeric features, but for id, time and label.
+    Each option can also stand in the [kafka] or [records] table of --config.
+    """
+    given = {name: value for name, value in locals().items() if value not in (None, [])}
+    from nsda_stream.kafka import Service, Settings
+    from nsda_stream.kafka.settings import OWN_KEYS
+
+    with kafka_command():
+        file = read_config(config)
+        overrides = {name: given[name] for name in OWN_KEYS if given.get(name, False) is not False}
+        settings = Settings.from_table(file.kafka, **overrides)
+        engine = start_engine(file, load, revisions=settings.revisions)
+        service = Service(settings, engine, _records(file, given))
+        with _log(clients_for(settings.bootstrap, file).redact, verbose), on_signal(service.stop):
+            service.run()
+
+
+def _records(file: Config, given: dict[str, Any]) -> dict[str, Any]:
+    records = dict(file.records)
+    for option, role in (("target", "label"), ("time", "time"), ("id", "id")):
+        if option in given:
+            records[role] = given[option]
+    for role in ("ignore", "categorical"):
+        names = [name for value in given.get(role, ()) for name in value.split(",")]
+        records[role] = [*records.get(role, ()), *names]
+    return records
+
+
+@contextmanager
+def kafka_command() -> Iterator[None]:
+    from nsda_stream.kafka import ServiceError
+
+    with terminal.command(ServiceError):
+        yield
+
+
+def clients_for(bootstrap: str | None, file: Config) -> "Clients":
+    from nsda_stream.kafka.clients import Clients
+    from nsda_stream.kafka.settings import Settings, split_table
+
+    own, client = split_table(file.kafka)
+    if not (bootstrap := bootstrap or own.get("bootstrap")):
+        raise ValueError("give --bootstrap, or bootstrap in the config file's [kafka] table")
+    return Clients(
+        str(bootstrap), client, float(own.get("broker_timeout", Settings.broker_timeout))
+    )
+
+
+@contextmanager
+def on_signal(stop: Callable[[], None]) -> Iterator[None]:
+    """SIGTERM or Ctrl-C asks for a gentle stop. A second one stops at once, which is safe too."""
+    numbers = (signal.SIGINT, signal.SIGTERM)
+
+    def handle(*_: object) -> None:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        stop()
+
+    before = [signal.signal(number, handle) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _log(redact: Callable[[str], str], verbose: bool) -> Iterator[None]:
+    class Formatter(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return printable(redact(super().format(record)))
+
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(Formatter("%(asctime)s %(levelname)s %(message)s"))
+    loggers = [logging.getLogger(name) for name in ("nsda_stream", "kafka")[: 1 + verbose]]
+    for logger in loggers:
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)

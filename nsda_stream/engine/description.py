@@ -1,0 +1,77 @@
+"""What a snapshot holds, as plain data. It builds no model, so it needs none of the user's code."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nsda_stream.clock import Clock
+from nsda_stream.engine.keyed import unpack_engine
+from nsda_stream.errors import SnapshotError
+
+
+def describe(tree: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """For the tree of a classifier, an engine, or the engines of a partition's keys."""
+    try:
+        settings = dict(tree["settings"])
+        dynamics = settings.pop("dynamics")
+        described = {
+            "release": tree["release"],
+            "dynamics": {"kind": dynamics["kind"], **dynamics["arguments"]},
+            "settings": settings,
+        }
+        if "keyed" in tree:
+            keys = [key for key, _ in tree["keyed"]["engines"]]
+            described |= {"models": len(keys), "keys": keys}
+        else:
+            described |= _model(tree)
+    except (LookupError, TypeError, ValueError, OverflowError) as error:
+        raise SnapshotError(f"{source} is malformed: {error!r}") from error
+    return {name: _plain(value) for name, value in described.items()}
+
+
+def tree_of_key(tree: Mapping[str, Any], key: str, source: str) -> dict[str, Any]:
+    if "keyed" not in tree:
+        raise ValueError(f"{source} holds one model, and not one for each key")
+    for name, packed in tree["keyed"]["engines"]:
+        if name == key.encode():
+            return unpack_engine(name, packed)
+    raise ValueError(f"{source} has no model for the key {key!r}")
+
+
+def _model(tree: Mapping[str, Any]) -> dict[str, Any]:
+    model = tree["model"]
+    clock = Clock(None, tree["settings"]["step"])
+    clock.restore(model["clock"])
+    described = {"classes": model["labels"], "features": model["features"]}
+    if clock.timed:
+        described["latest_time"] = clock.time_at(clock.latest)
+    else:
+        described["rows_learned"] = round(clock.now)
+    described["late_labels"] = model["late_labels"]
+    if engine := tree.get("engine"):
+        described |= {
+            "fields": engine["schema"],
+            "categories": engine["categories"],
+            "waiting": len(engine["waiting"]["records"]),
+            **engine["counts"],
+        }
+    return described
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, dt.date):
+        return value.isoformat()
+    is_unfit = isinstance(value, float) and not math.isfinite(value)
+    return str(value) if is_unfit or isinstance(value, dt.timedelta) else value

@@ -1,0 +1,67 @@
+"""A broker, a feeder, the service and a reader of its output, all for the length of one stream."""
+
+import os
+import tempfile
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from kafka import TopicPartition
+
+from nsda_stream.engine.batch import Batch
+from nsda_stream.engine.schema import Schema
+from nsda_stream.kafka.clients import ENVIRONMENT_PREFIX, Clients, close_consumer, in_background
+from nsda_stream.kafka.feeder import Feeder, Pace
+from nsda_stream.kafka.local_broker import LocalBroker
+from nsda_stream.kafka.service import Service, load_kernels
+from nsda_stream.kafka.settings import Settings
+from nsda_stream.kafka.topics import ensure_topic
+
+
+def run_demo(
+    batches: Sequence[Batch], schema: Schema, rate: float
+) -> Generator[dict[str, Any], None, None]:
+    """The predictions, as they are committed."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nsda-demo-"))
+        bootstrap = stack.enter_context(LocalBroker(Path(folder))).bootstrap
+        settings = Settings(
+            bootstrap=bootstrap, input="readings", output="predictions", group="demo"
+        )
+        stack.enter_context(_without_client_variables())
+        clients, service = Clients(bootstrap, {}, settings.broker_timeout), Service(settings)
+        with clients.admin() as admin:
+            ensure_topic(admin, settings.output, 1)
+        consumer = clients.consumer()
+        stack.callback(close_consumer, consumer)
+        consumer.assign([place := TopicPartition(settings.output, 0)])
+        consumer.seek(place, 0)
+        load_kernels()
+        serving = in_background(service.run)
+        stack.callback(serving.exception)
+        stack.callback(service.stop)
+        feeder, pace = Feeder(clients, settings.input), Pace(rate=rate)
+        feeding = in_background(feeder.send, batches, schema, pace)
+        stack.callback(feeding.exception)
+        stack.callback(feeder.stop)
+        remaining = sum(int(batch.has_features.sum()) for batch in batches)
+        while remaining:
+            for task in (serving, feeding):
+                if task.done():
+                    task.result()
+            for record in consumer.poll(timeout_ms=100).get(place, ()):
+                remaining -= 1
+                yield msgspec.json.decode(record.value)
+
+
+@contextmanager
+def _without_client_variables() -> Iterator[None]:
+    """They are meant for the user's own cluster, and would make this broker refuse us."""
+    names = [name for name in os.environ if name.startswith(ENVIRONMENT_PREFIX)]
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)

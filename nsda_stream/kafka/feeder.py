@@ -1,0 +1,150 @@
+"""Sends recorded batches to a topic, as records that a service reads with no options."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from kafka.errors import KafkaError, KafkaTimeoutError
+
+from nsda_stream.clock import SECOND
+from nsda_stream.engine.batch import Batch
+from nsda_stream.engine.schema import Schema
+from nsda_stream.kafka import topics, wire
+from nsda_stream.kafka.clients import Clients, close_producer
+from nsda_stream.kafka.settings import check_name
+
+_BACKLOG = 20_000  # records; the client itself would buffer the whole file
+
+
+@dataclass
+class Pace:
+    """When each record is due: at once, at `speed` times the file's pace, or `rate` a second."""
+
+    speed: float | None = None
+    rate: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("speed", self.speed), ("rate", self.rate)):
+            if value is not None and not 0 < value < math.inf:
+                raise ValueError(f"--{name} must be a positive number, not {value}")
+        if self.speed is not None and self.rate is not None:
+            raise ValueError("give --speed or --rate, not both")
+        self._began: float | None = None
+        self._first_second = math.nan
+
+    def wait(self, sent: int, second: float) -> None:
+        """`second` is the record's time; NaN if it has none."""
+        if self.rate is not None:
+            due = sent / self.rate
+        elif self.speed is not None and not math.isnan(second):
+            if math.isnan(self._first_second):
+                self._first_second = second
+            due = (second - self._first_second) / self.speed
+        else:
+            return
+        if self._began is None:
+            self._began = time.monotonic()
+        while (early := self._began + due - time.monotonic()) > 0:
+            time.sleep(min(early, 3600))
+
+
+class Feeder:
+    """Records without a key all go to partition 0, so that one model sees them in their order."""
+
+    def __init__(self, clients: Clients, topic: str, partitions: int | None = None) -> None:
+        """`partitions` is for a topic that has to be created."""
+        check_name(topic, "the topic")
+        self.sent = 0
+        self._stopping = False
+        self._clients, self._topic = clients, topic
+        self._partitions = partitions or topics.BROKER_DEFAULT
+        self._unconfirmed: deque[Any] = deque()
+
+    @property
+    def confirmed(self) -> int:
+        return self.sent - len(self._unconfirmed)
+
+    def send(
+        self,
+        batches: Iterable[Batch],
+        schema: Schema,
+        pace: Pace,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Returns, or passes on an error of `batches`, once the broker has all that was sent."""
+        try:
+            with self._clients.admin() as admin:
+                topics.ensure_topic(admin, self._topic, self._partitions)
+            producer = self._clients.producer()
+            try:
+                for batch in batches:
+                    self._send_batch(producer, batch, schema, pace)
+                    tick()
+                self._confirm(leave=0)
+            except (ValueError, KeyboardInterrupt):
+                self._confirm(leave=0)
+                raise
+            finally:
+                close_producer(producer)
+        except KafkaError as error:
+            cause = self._clients.silence() if isinstance(error, KafkaTimeoutError) else error
+            raise self._clients.error(
+                f"cannot send to {self._topic!r} after {self.confirmed} records: {cause}"
+            ) from None
+
+    def stop(self) -> None:
+        """Have `send`, on another thread, leave out the rest."""
+        self._stopping = True
+
+    def _send_batch(self, producer: Any, batch: Batch, schema: Schema, pace: Pace) -> None:
+        fields = _fields(batch, schema)
+        headers = []
+        if fields != wire.Fields():
+            headers.append((wire.FIELDS_HEADER, msgspec.json.encode(fields)))
+        keys = [None] * len(batch) if batch.keys is None else batch.keys
+        seconds = (batch.stamps / (1 + (SECOND - 1) * batch.dated)).tolist()
+        for record, key, second in zip(_records(batch, fields), keys, seconds, strict=True):
+            if self._stopping:
+                return
+            pace.wait(self.sent, second)
+            value, partition = msgspec.json.encode(record), 0 if key is None else None
+            self._unconfirmed.append(producer.send(self._topic, value, key, headers, partition))
+            self.sent += 1
+            self._confirm(leave=_BACKLOG)
+
+    def _confirm(self, leave: int) -> None:
+        unconfirmed = self._unconfirmed
+        while unconfirmed and (len(unconfirmed) > leave or unconfirmed[0].is_done):
+            unconfirmed[0].get(self._clients.timeout)
+            unconfirmed.popleft()
+
+
+def _fields(batch: Batch, schema: Schema) -> wire.Fields:
+    """The id, time and label take those names, unless a feature has one of them."""
+    columns = {role: getattr(schema, role) for role in wire.ROLES}
+    if {*batch.names, *batch.texts}.isdisjoint(wire.ROLES):
+        renamed = {column: role for role, column in columns.items() if column not in (None, role)}
+        return wire.Fields(tuple(batch.texts), renamed)
+    roles = {role: column or f"nsda_{role}" for role, column in columns.items()}
+    return wire.Fields(tuple(batch.texts), roles=roles)
+
+
+def _records(batch: Batch, fields: wire.Fields) -> Iterator[dict[str, Any]]:
+    id_field, time_field, label_field = (fields.roles.get(role, role) for role in wire.ROLES)
+    has_features = batch.has_features.tolist()
+    for row, code in enumerate(batch.label_codes.tolist()):
+        record: dict[str, Any] = {}
+        if batch.ids is not None and batch.ids[row] is not None:
+            record[id_field] = batch.ids[row]
+        if (tag := batch.tag(row)) is not None:
+            record[time_field] = tag
+        if has_features[row]:
+            record.update(zip(batch.names, batch.values[row].tolist(), strict=True))  # NaN is null
+            record.update((name, column[row]) for name, column in batch.texts.items())
+        if code >= 0:
+            record[label_field] = batch.labels[code]
+        yield record

@@ -1,0 +1,120 @@
+"""/metrics for Prometheus, and /health."""
+
+import contextlib
+import logging
+import socket
+import socketserver
+import threading
+from collections.abc import Iterator
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+
+import msgspec
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from nsda_stream.kafka.errors import ServiceError
+from nsda_stream.kafka.progress import ACCURACY_WINDOW, LATENCY_BOUNDS, Progress
+
+log = logging.getLogger(__name__)
+
+_TOTALS = {
+    "records": "Input records committed.",
+    "predictions": "Predictions committed.",
+    "revisions": "Revisions committed.",
+    "dead_letters": "Bad records sent to the dead-letter topic.",
+    "snapshots": "Snapshots committed.",
+    "reconnects": "Times that an error made the service restore from its last commit.",
+}
+_PARTITION_GAUGES = {
+    "offset": "The next input offset.",
+    "lag": "Input offsets not yet reached.",
+    "running": "1 while answering, and 0 while restoring.",
+    "accuracy": f"Over the last {ACCURACY_WINDOW} labels.",
+    "models": "Models held: one, or one for each key.",
+    "waiting": "Records held for a label.",
+}
+_PARTITION_COUNTERS = {
+    "expired": "Records that left the store before their label came.",
+    "unmatched_labels": "Labels for an id that was not waiting.",
+    "late_labels": "Labels for a time that had left the lag.",
+    "time_leaps": "Records dated far ahead, which were answered and not learned.",
+}
+
+
+class _ServiceCollector(Collector):
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._progress.status()
+        for name, meaning in _TOTALS.items():
+            yield CounterMetricFamily(f"nsda_{name}", meaning, status[name])
+        yield GaugeMetricFamily("nsda_records_per_second", "Over 10 seconds.", status["rate"])
+        for name, meaning in (_PARTITION_GAUGES | _PARTITION_COUNTERS).items():
+            kind = GaugeMetricFamily if name in _PARTITION_GAUGES else CounterMetricFamily
+            family = kind(f"nsda_{name}", meaning, labels=["partition"])
+            for number, partition in status["partitions"].items():
+                value = partition["phase"] == name if name == "running" else partition.get(name)
+                if value is not None:
+                    family.add_metric([str(number)], float(value))
+            yield family
+        bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
+        yield HistogramMetricFamily(
+            "nsda_latency_seconds",
+            "From a record's Kafka timestamp to its commit.",
+            list(zip(bounds, self._progress.latency_counts.cumsum().tolist(), strict=True)),
+            self._progress.latency_sum,
+        )
+
+
+@contextlib.contextmanager
+def serving_metrics(progress: Progress, host: str, port: int) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(_ServiceCollector(progress))
+    ProcessCollector(registry=registry)
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path = self.path.partition("?")[0]
+            if path == "/metrics":
+                text = "text/plain; version=0.0.4; charset=utf-8"
+                self._reply(HTTPStatus.OK, text, generate_latest(registry))
+            elif path in ("/health", "/healthz"):
+                status = progress.status()
+                code = HTTPStatus.OK if status["healthy"] else HTTPStatus.SERVICE_UNAVAILABLE
+                self._reply(code, "application/json", msgspec.json.encode(status))
+            else:
+                self._reply(HTTPStatus.NOT_FOUND, "text/plain", b"try /metrics or /health\n")
+
+        def _reply(self, code: HTTPStatus, kind: str, body: bytes) -> None:
+            with contextlib.suppress(ConnectionError):
+                self.send_response(code)
+                self.send_header("Content-Type", kind)
+                self.send_header("Content-Length", str(len(body)))
+                self.end_headers()
+                self.wfile.write(body)
+
+        def log_message(self, format: str, *args: Any) -> None:
+            """A line for each scrape would drown the service's own log."""
+
+    class Server(socketserver.ThreadingTCPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        allow_reuse_address = daemon_threads = True
+
+    try:
+        server = Server((host, port), Handler)
+    except OSError as error:
+        raise ServiceError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
+    log.info("serving /metrics and /health on %s:%d", host, server.server_address[1])
+    threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
+    try:
+        yield
+    finally:
+        server.shutdown()
+        server.server_close()

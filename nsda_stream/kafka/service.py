@@ -1,0 +1,135 @@
+"""The service: sessions, one after another, until it is stopped or cannot go on."""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+from kafka import errors
+
+from nsda_stream.classifier import NSDAClassifier, learner_of
+from nsda_stream.dynamics import Adaptive
+from nsda_stream.engine.core import Engine
+from nsda_stream.engine.records import decode_dicts
+from nsda_stream.engine.schema import Schema
+from nsda_stream.kafka.clients import FIRST_CONTACT, Clients
+from nsda_stream.kafka.models import Recipe
+from nsda_stream.kafka.progress import Progress
+from nsda_stream.kafka.session import Session
+from nsda_stream.kafka.settings import Settings
+from nsda_stream.kafka.wire import ROLES
+
+log = logging.getLogger(__name__)
+
+_ATTEMPTS = 5
+_RECOVERED_AFTER = 120.0
+_HOPELESS = (
+    errors.AuthorizationError,
+    errors.InvalidSessionTimeoutError,
+    errors.KafkaConfigurationError,
+    errors.MessageSizeTooLargeError,
+    errors.SaslAuthenticationFailedError,
+    errors.UnsupportedCodecError,
+    errors.UnsupportedVersionError,
+)
+
+
+def _amended(schema: Schema, records: Mapping[str, Any]) -> Schema:
+    """A field that `records` gives one meaning loses any other that it had in `schema`."""
+    given = msgspec.convert(records, Schema)
+    roles = {role: getattr(given, role) for role in ROLES if role in records}
+    named = [*filter(None, roles.values()), *dict.fromkeys(given.ignore), *set(given.categorical)]
+    for name in named:
+        if named.count(name) > 1:
+            raise ValueError(f"the field {name!r} is given two meanings")
+
+    def kept(*names: Any) -> list[Any]:
+        return [name for name in names if name not in named]
+
+    return Schema(
+        **{role: next(iter(kept(getattr(schema, role))), None) for role in ROLES} | roles,
+        ignore=(*kept(*schema.ignore), *given.ignore),
+        categorical=(*kept(*schema.categorical), *given.categorical),
+    )
+
+
+def load_kernels() -> None:
+    """Compile or load the default model now, and not while a partition waits for it."""
+    records = [{"x": row % 7, "label": row % 2} for row in range(32)]
+    for batch in decode_dicts(records, Schema(), range(len(records))).batches:
+        Engine(NSDAClassifier()).process(batch)
+
+
+class Service:
+    """The loop of `nsda serve`.
+
+    Each partition or key that has no state yet starts from a copy of `model`, which is left as it
+    is. `records` holds the keys of a config file's `[records]` table.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        model: NSDAClassifier | Engine | None = None,
+        records: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(model, Engine):
+            model = Engine(NSDAClassifier() if model is None else model)
+        model.schema = _amended(model.schema, records or {})
+        self._is_adaptive = isinstance(learner_of(model.model).dynamics, Adaptive)
+        self._settings = settings
+        self._recipe = Recipe.of(model, settings)
+        self._clients = Clients(settings.bootstrap, settings.client, settings.broker_timeout)
+        self._progress = Progress()
+        self._stopping = threading.Event()
+
+    def run(self) -> None:
+        """Serve until `stop` is called. Raises ServiceError if it cannot go on."""
+        with contextlib.ExitStack() as stack:
+            if (port := self._settings.metrics_port) is not None:
+                from nsda_stream.kafka.monitor import serving_metrics
+
+                host = self._settings.metrics_host
+                stack.enter_context(serving_metrics(self._progress, host, port))
+            if self._is_adaptive:
+                load_kernels()
+            self._run_sessions()
+
+    def stop(self) -> None:
+        """Have `run` finish its batch, commit, snapshot and return. For any thread or handler."""
+        # Setting an event takes a lock, which a signal's handler might find held by its own thread.
+        threading.Thread(target=self._stopping.set, daemon=True).start()
+
+    def status(self) -> dict[str, Any]:
+        """Totals since the start, and the phase, offset, lag and counts of each partition."""
+        return self._progress.status()
+
+    def _run_sessions(self) -> None:
+        failures, patience = 0, FIRST_CONTACT
+        while not self._stopping.is_set():
+            began, records = time.monotonic(), self._progress.totals["records"]
+            session = Session(self._settings, self._recipe, self._clients, self._progress)
+            try:
+                session.run(self._stopping, patience)
+            except errors.KafkaError as error:
+                went_well = self._progress.totals["records"] > records
+                went_well |= time.monotonic() - began > _RECOVERED_AFTER
+                failures, patience = 1 if went_well else failures + 1, self._settings.broker_timeout
+                self._give_up_if_hopeless(error, failures)
+                log.warning("restoring from the last commit: %s", self._clients.redact(str(error)))
+                self._progress.totals["reconnects"] += 1
+                self._stopping.wait(0.25 * 2**failures)
+
+    def _give_up_if_hopeless(self, error: Exception, failures: int) -> None:
+        if isinstance(error, errors.FencedInstanceIdError):
+            problem = f"another instance has taken the id {self._settings.instance_id!r}"
+        elif isinstance(error, _HOPELESS):
+            problem = f"Kafka refuses the service: {error}"
+        elif failures >= _ATTEMPTS:
+            problem = f"giving up after {failures} attempts in a row: {error}"
+        else:
+            return
+        raise self._clients.error(problem) from None

@@ -1,0 +1,113 @@
+"""What a service is told: by arguments, the `[kafka]` table and the environment."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, Self
+
+import msgspec
+
+from nsda_stream.engine.core import MAX_WAITING
+from nsda_stream.engine.keyed import MAX_KEYS
+
+MAX_WAITING_PER_KEY = 1000
+_COUNTS = ("batch_size", "max_keys", "max_waiting", "snapshot_every", "broker_timeout")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    bootstrap: str
+    """HOST:PORT of a broker, or several with commas between."""
+    input: str
+    output: str
+    group: str
+    instance_id: str | None = None
+    """Static membership: an instance that restarts under its name resumes at once."""
+    per_key: bool = False
+    max_keys: int = MAX_KEYS
+    """In each partition."""
+    revisions: bool = False
+    max_waiting: int | None = None
+    """Records that each model holds for a label: 100,000, or 1,000 with `per_key`."""
+    start: Literal["earliest", "latest"] = "earliest"
+    """Where a new group begins."""
+    at_least_once: bool = False
+    """Use no transactions; a crash may then repeat predictions."""
+    allow_gaps: bool = False
+    """Go on where input, offsets or state have been lost, rather than stop."""
+    state_topic: str | None = None
+    dead_letter_topic: str | None = None
+    batch_size: int = 2000
+    snapshot_every: float = 30.0
+    """In seconds."""
+    broker_timeout: float = 30.0
+    """The seconds without an answer after which the service gives up."""
+    metrics_port: int | None = None
+    metrics_host: str = "127.0.0.1"
+    client: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """kafka-python's settings; those under "consumer" or "producer" go to that client alone."""
+
+    def __post_init__(self) -> None:
+        for name in _COUNTS:
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive, not {value!r}")
+        if self.start not in ("earliest", "latest"):
+            raise ValueError(f"start must be 'earliest' or 'latest', not {self.start!r}")
+        if self.metrics_port is not None and not 0 <= self.metrics_port < 2**16:
+            raise ValueError(f"metrics_port must be within 0 to 65535, not {self.metrics_port}")
+        if not self.group:
+            raise ValueError("the group needs a name")
+        if self.instance_id is not None:
+            check_name(self.instance_id, "the instance id")
+        topics = [self.input, self.output, self.state, self.dead_letters]
+        for topic, role in zip(topics, ("input", "output", "state", "dead-letter"), strict=True):
+            check_name(topic, f"the {role} topic")
+            if topics.count(topic) > 1:
+                raise ValueError(f"{topic!r} is the {role} topic, and cannot be another as well")
+
+    @property
+    def state(self) -> str:
+        return self.state_topic or default_state_topic(self.group, self.input)
+
+    @property
+    def dead_letters(self) -> str:
+        return self.dead_letter_topic or f"{self.output}-dead-letter"
+
+    @property
+    def waiting_limit(self) -> int:
+        return self.max_waiting or (MAX_WAITING_PER_KEY if self.per_key else MAX_WAITING)
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], **overrides: Any) -> Self:
+        """From a config file's `[kafka]` table, and the overrides that are not None."""
+        own, client = split_table(table)
+        own |= {name: value for name, value in overrides.items() if value is not None}
+        for name in ("bootstrap", "input", "output", "group"):
+            if name not in own:
+                raise ValueError(f"give --{name}, or {name} in the config file's [kafka] table")
+        try:
+            return msgspec.convert(own | {"client": client}, cls)
+        except msgspec.ValidationError as error:
+            raise ValueError(str(error).replace("`$.", "`[kafka] ")) from None
+
+
+OWN_KEYS = tuple(each.name for each in fields(Settings) if each.name != "client")
+
+
+def split_table(table: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of a `[kafka]` table that are the service's, and the rest: the client's."""
+    own = {key: value for key, value in table.items() if key in OWN_KEYS}
+    return own, {key: value for key, value in table.items() if key not in own}
+
+
+def default_state_topic(group: str, input_topic: str) -> str:
+    return re.sub(r"[^A-Za-z0-9._-]", "_", f"{group}-{input_topic}-state")
+
+
+def check_name(name: str, what: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or name in (".", ".."):
+        raise ValueError(
+            f"{what} cannot be {name!r}: Kafka allows up to 249 letters, digits, '.', '_' and '-'"
+        )

@@ -1,0 +1,103 @@
+"""What goes over the wire besides plain records: the fields header, answers and dead letters."""
+
+import base64
+import functools
+from typing import Any
+
+import msgspec
+
+from nsda_stream.clock import date_of
+from nsda_stream.engine.outcome import Message
+from nsda_stream.engine.schema import Schema
+
+FIELDS_HEADER = "nsda-fields"
+MAX_KEY_BYTES = 4096
+ROLES = ("id", "time", "label")
+_MAX_MESSAGE_BYTES = 900_000
+_MAX_QUOTED_BYTES = 64 * 1024
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Fields(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The header by which a record describes itself, as `nsda feed` writes it."""
+
+    categorical: tuple[str, ...] = ()
+    renamed: dict[str, str] = {}
+    """From the name of a column to that of the field which carries it."""
+    roles: dict[str, str] = {}
+    """The fields of the id, time and label, where they do not have those names."""
+
+
+@functools.lru_cache(maxsize=16)
+def schema_for(schema: Schema, header: bytes | None) -> Schema:
+    """The service's schema in the terms of a record that has this fields header."""
+    if header is None:
+        return schema
+    try:
+        fields = msgspec.json.decode(header, type=Fields)
+    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"the {FIELDS_HEADER} header is malformed: {error}") from None
+
+    def field_of(name: Any) -> Any:
+        return fields.renamed.get(name, name)
+
+    def field_in_role(role: str) -> Any:
+        name = getattr(schema, role)
+        return fields.roles.get(role, role) if name == role else field_of(name)
+
+    return Schema(
+        id=field_in_role("id"),
+        time=field_in_role("time"),
+        label=field_in_role("label"),
+        ignore=tuple(map(field_of, schema.ignore)),
+        categorical=(*map(field_of, schema.categorical), *fields.categorical),
+    )
+
+
+def fields_header(record: Any) -> bytes | None:
+    for name, value in record.headers:
+        if name == FIELDS_HEADER and value is not None:
+            return bytes(value)
+    return None
+
+
+@functools.lru_cache(maxsize=256)
+def timestamp_tag(milliseconds: int | None) -> str | None:
+    """
+    >>> timestamp_tag(1500)
+    '1970-01-01T00:00:01.500Z'
+    """
+    if milliseconds is None or not 0 <= milliseconds < 253_402_300_000_000:  # the year 9999
+        return None
+    return date_of(1000.0 * milliseconds).isoformat(timespec="milliseconds")[:-6] + "Z"
+
+
+def answer(message: Message, partition: int, offset: int) -> bytes:
+    message.partition, message.offset = partition, offset
+    value = _encode(message)
+    if len(value) > _MAX_MESSAGE_BYTES:  # no broker would take it, and the partition would stop
+        message.proba = dict(sorted(message.proba.items(), key=lambda item: -item[1])[:100])
+        return _encode(message)
+    return value
+
+
+def dead_letter(record: Any, reason: str) -> tuple[bytes | None, bytes]:
+    """The key and the value that report a bad record."""
+    letter = {
+        "kind": "dead_letter",
+        "reason": reason[:2000].encode(errors="backslashreplace").decode(),
+        "topic": record.topic,
+        "partition": record.partition,
+        "offset": record.offset,
+        "value": None,
+    }
+    if record.value is not None:
+        quoted = record.value[:_MAX_QUOTED_BYTES]
+        try:
+            letter["value"] = quoted.decode()
+        except UnicodeDecodeError:
+            letter["value_base64"] = base64.b64encode(quoted).decode()
+        if len(quoted) < len(record.value):
+            letter["truncated"] = True
+    return record.key and record.key[:MAX_KEY_BYTES], _encode(letter)
