@@ -73,4 +73,6 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             "nothing was scored: that takes a row with a label, after the first one learned"
         )
+    elif summary["scored"] and len(summary["classes"]) == 1:
+        lines.append("there is only one class; if the target is another column, give --target")
     return lines

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from nsda_stream.replay.reading.dialect import DELIMITERS, Dialect, sniff, split_line
-from nsda_stream.replay.reading.options import Notices, ReadOptions, quoted
+from nsda_stream.replay.reading.numbers import is_number
+from nsda_stream.replay.reading.options import InputError, Notices, ReadOptions, quoted
 from nsda_stream.replay.reading.table import (
     Cells,
     Chunk,
@@ -51,7 +52,7 @@ def read_delimited(
     return Table(
         name,
         f"separated by {separated_by}",
-        Lookahead(_Splitter(dialect, names, notices).chunks(blocks)),
+        Lookahead(_Splitter(name, dialect, names, notices).chunks(blocks)),
         declared,
         delimiter=dialect.delimiter,
         named=dialect.header is not None,
@@ -83,9 +84,13 @@ def after_lines(block: Block, count: int) -> Block:
 
 
 class _Splitter:
-    def __init__(self, dialect: Dialect, names: list[str], notices: Notices) -> None:
-        self._dialect, self._names, self._notices = dialect, names, notices
+    def __init__(self, file: str, dialect: Dialect, names: list[str], notices: Notices) -> None:
+        self._file, self._dialect, self._names, self._notices = file, dialect, names, notices
         self._header = [folded(cell) for cell in split_line(dialect.header_line, dialect.delimiter)]
+        self._has_header_of_words = any(name and not is_number(name) for name in self._header)
+        self._header_words = pa.array(
+            [name for name in self._header if name and not is_number(name)], pa.string()
+        )
         self._unfinished: list[str] = []  # a row whose quoted cell goes on in the next block
 
     def chunks(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
@@ -125,10 +130,10 @@ class _Splitter:
         if columns is None or len(self._names) == 1:
             return None
         lines = block.line + np.arange(data.count(b"\n"))
-        if self._dialect.header is not None:
-            place = max(range(len(self._names)), key=self._dialect.header.__getitem__)
-            cells, name = columns[self._names[place]], self._dialect.header[place]
-            if pc.any(pc.equal(pc.utf8_trim_whitespace(cells), name)).as_py():
+        if self._dialect.header and self._has_header_of_words:
+            place = next((at for at, name in enumerate(self._dialect.header) if name), 0)
+            cells = pc.utf8_lower(pc.utf8_trim_whitespace(columns[self._names[place]]))
+            if pc.any(pc.is_in(cells, self._header_words)).as_py():
                 return None
         blank = np.ones(len(lines), np.bool_)
         for cells in columns.values():
@@ -184,11 +189,16 @@ class _Splitter:
             return len(self._names) == 1 and line == '""'
         if line.startswith("#") and (len(cells) != len(self._names) or line.startswith("# ")):
             return False
-        if self._dialect.header is None or len(cells) != len(self._header):
+        if not self._has_header_of_words or len(cells) != len(self._header):
             return True
-        if all(folded(cell) == name for cell, name in zip(cells, self._header, strict=True)):
+        if not any(folded(cell) in self._header for cell in cells[:2] if cell):
+            return True
+        names = [folded(cell) for cell in cells]
+        if names == self._header:
             self._notices.say(f"passed over the header again at line {number}", topic="header")
             return False
+        if sorted(names) == sorted(self._header):  # skipping it would swap all that follows
+            raise InputError(f"{self._file}, line {number}: the header again, in another order")
         return True
 
     def _wrong_width(self, number: int, cells: int) -> Fault:

@@ -99,12 +99,14 @@ def _merit(lines: Sequence[str], delimiter: str) -> float:
     if not body or len(body[0].cells) < 2:
         return 0.0
     cells = [cell for row in body[-10:] for cell in row.cells[:50] + row.cells[50:][-5:]]
-    worth = sum(
-        1.0 if _kind(cell) != "word" else 0.1 if re.search(r"[;|,]|\d \S", cell) else 0.6
-        for cell in cells
-    )
     # Spaces are the last resort: they also stand inside dates, numbers and names.
-    return share * worth / len(cells) * (0.5 if delimiter == " " else 1.0)
+    return share * sum(map(_sense, cells)) / len(cells) * (0.75 if delimiter == " " else 1.0)
+
+
+def _sense(cell: str) -> float:
+    if _kind(cell) == "word":
+        return 0.1 if re.search(r"[;|,]|\d \S", cell) else 0.6
+    return 0.4 if " " in cell and not is_date(cell) else 1.0
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -134,6 +136,7 @@ def sniff(name: str, lines: list[str], options: ReadOptions) -> Dialect:
         present = [each for each in DELIMITERS if any(each in line for line in lines)]
         if "\t" in present and " " not in present:
             present.append(" ")  # columns lined up with uneven runs of tabs
+        present = [each for each in present if each != " " or options.spaces_may_delimit]
         merits = {each: round(_merit(lines, each), 2) for each in present}
         delimiter = max(merits, key=merits.__getitem__) if any(merits.values()) else ","
     rows = _rows(lines, delimiter)
@@ -186,13 +189,13 @@ class _Layout:
 
     def _own_words(self, row: Row) -> list[str]:
         """The row's words that no other row has in the same column."""
+        others = [other.cells for other in self._body if other is not row]
+        if self._value_columns:  # a header comes again where files were joined
+            others = [cells for cells in others if cells != row.cells]
         return [
             cell
             for at, cell in enumerate(self._cells(row)[: self.width])
-            if _kind(cell) == "word"
-            and not any(
-                other.cells[at] == cell and other.cells != row.cells for other in self._body
-            )
+            if _kind(cell) == "word" and not any(cells[at] == cell for cells in others)
         ]
 
     def _is_header(self, row: Row) -> bool:
@@ -262,16 +265,22 @@ class _Layout:
             wordy = not tally["value"] and not trusting
             if header is None:
                 is_title = wordy and filled < self.width and (tally["word"] or filled == 1)
-            else:  # units, or a line of dashes
-                is_title = (
-                    wordy and not passed and 2 * tally["word"] >= len(self._value_columns) > 1
-                )
+            else:
+                is_title = wordy and not passed and self._could_be_units(row)
             if not (is_title and self._value_columns) and not row.commented:
                 return row.at
             if row.commented and len(row.cells) == self.width and tally["value"]:
                 return row.at
             start, passed = row.at + row.lines, passed + 1
         return start
+
+    def _could_be_units(self, row: Row) -> bool:
+        """Or a line of dashes. A class or a category in it makes it data."""
+        marked = [at for at, cell in enumerate(row.cells) if _kind(cell) == "word" or "-" in cell]
+        others = [row.cells[at] for at in marked if at not in self._value_columns]
+        own = self._own_words(row)
+        is_alien = all(cell in own or not cell.strip("-") for cell in others)
+        return bool(marked) and is_alien and len(self._value_columns) > 1
 
     def aligned(self, header: Row) -> list[str]:
         """The names, one for each column of the data where that can be made out."""

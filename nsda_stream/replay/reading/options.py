@@ -27,6 +27,7 @@ class ReadOptions:
     """A file with one label for each row."""
     format: Format | None = None
     delimiter: str | None = None
+    spaces_may_delimit: bool = True
     header: bool | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -84,7 +85,8 @@ def listed(names: Collection[Any], most: int = 8) -> str:
 
 def suggestion(name: str, known: Collection[str]) -> str:
     by_lower_case = {each.lower(): each for each in known}
-    close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    close = difflib.get_close_matches(name.lower(), by_lower_case)
+    close.sort(key=lambda each: sorted(each) != sorted(name.lower()))  # two letters swapped
     if close:
         return f"did you mean {quoted(by_lower_case[close[0]])}?"
     return f"there are {listed(known, 20)}"

@@ -21,7 +21,7 @@ from nsda_stream.replay.reading.options import (
     quoted,
 )
 from nsda_stream.replay.reading.side_labels import SideLabels, labels_beside
-from nsda_stream.replay.reading.table import Chunk, Fault, Table
+from nsda_stream.replay.reading.table import Chunk, Fault, Table, folded
 from nsda_stream.replay.reading.times import check_time_format
 
 _BAD_ROWS_NAMED = 3
@@ -78,6 +78,7 @@ class Recording:
         """The share of the file in the batches so far, if that can be known."""
         self.skipped = 0
         self._classes: set[str] = set()
+        self._class_like: dict[str, str] = {}
         self._steps_forward = self._steps_back = 0
         self._check_features(known)
 
@@ -139,8 +140,17 @@ class Recording:
         if self.skipped <= _BAD_ROWS_NAMED:
             self.notices.say(f"skipped {self._table.describe(fault)}")
 
+    def _note_class(self, label: str) -> None:
+        self._classes.add(label)
+        alike = self._class_like.setdefault(folded(label).rstrip("."), label)
+        if alike != label and len(label) > 1 and not self._options.verbatim:
+            text = f"{quoted(alike)} and {quoted(label)} look alike, but count as two classes"
+            self.notices.say(text, topic="classes alike")
+
     def _watch(self, batch: Batch) -> None:
-        self._classes.update(batch.labels)
+        for label in batch.labels:
+            if label not in self._classes:
+                self._note_class(label)
         if len(self._classes) > MAX_CLASSES:
             raise InputError(
                 f"{self.name} has more classes than the limit of {MAX_CLASSES:,} by "

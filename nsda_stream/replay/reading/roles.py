@@ -1,5 +1,6 @@
 """Which column is the target, which the time and which the id."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ from nsda_stream.replay.reading.options import (
 )
 from nsda_stream.replay.reading.profile import Profile
 from nsda_stream.replay.reading.table import Table, folded
+from nsda_stream.replay.reading.times import look_like_dates
 
 _UNSEEN = Profile("empty")
 
@@ -140,13 +142,22 @@ class _Chooser:
             if name is not None and self._can_be_time(name):
                 self._roles.time = name
                 return
-        dates = self._of_kind("date")
+        dates = self._of_kind("date") or [
+            name for name in self._of_kind("number") if self._could_be_dates_as_numbers(name)
+        ]
         if len(dates) == 1:
             self._roles.time = dates[0]
             clocks = self._of_kind("clock")
             self._roles.time_of_day = clocks[0] if len(clocks) == 1 else None
         elif dates:
             self._notices.say(f"{listed(dates)} all hold dates; choose the time with --time")
+
+    def _could_be_dates_as_numbers(self, name: str) -> bool:
+        profile = self._profiles[name]
+        if profile.numbers is None or profile.distinct < 4 or name in self._known.features:
+            return False
+        serials = bool(re.search("date|day|time", folded(name)))
+        return profile.rises and look_like_dates(profile.numbers, serials=serials)
 
     def _can_be_time(self, name: str) -> bool:
         profile = self._profiles[name]

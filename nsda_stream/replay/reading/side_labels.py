@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +33,7 @@ class SideLabels:
         stopped: Callable[[], bool],
         resources: ExitStack,
     ) -> None:
-        own = replace(ReadOptions(), encoding=options.encoding)
+        own = ReadOptions(encoding=options.encoding, spaces_may_delimit=False)
         self.table = open_table(path, own, notices, stopped, resources)
         head = read_head(self.table)
         if not head:
@@ -44,6 +43,11 @@ class SideLabels:
         self._column = next(named, list(head)[-1])
         self._id = by_name.get(folded(options.id or "id"))
         self.head = head[self._column].cast(pa.string())
+        if len(self.head.unique()) > max(20, 0.9 * len(self.head)):
+            raise InputError(
+                f"{self.table.name} has a new label on nearly every line, such as "
+                f"{quoted(self.head[0].as_py())}; it should hold one class a line"
+            )
         self._rows = self._each_row()
         self._taken = 0
 

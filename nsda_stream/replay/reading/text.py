@@ -155,18 +155,26 @@ class _Repair:
     def _choose(self, lines: list[bytes], first_line: int) -> None:
         foreign = [index for index, line in enumerate(lines) if not _is_utf8(line)]
         self._has_utf8 |= sum(not line.isascii() for line in lines) >= 2 * len(foreign)
-        self._code_page = _likely_code_page(b"\n".join(lines[index] for index in foreign[:200]))
+        sample = b"\n".join(lines[index] for index in foreign[:200])
+        self._code_page = "cp1252" if self._has_utf8 else _likely_code_page(sample)
         self._notices.say(
             f"{self._name} is not UTF-8 at line {first_line + foreign[0]}, and such text is read "
             f"as {self._code_page}; if names look wrong, give --encoding"
         )
 
     def _as_utf8(self, line: bytes) -> bytes:
-        if line.isascii() or (self._has_utf8 and _is_utf8(line)):
+        if line.isascii():
             return line
         assert self._code_page is not None
+        if self._has_utf8:  # a stray byte amid good UTF-8
+            text = line.decode(errors="surrogateescape")
+            return re.sub("[\udc80-\udcff]", _stray_as_cp1252, text).encode()
         # Escaping what the page lacks keeps different names different under a wrong guess.
         return line.decode(self._code_page, "backslashreplace").encode()
+
+
+def _stray_as_cp1252(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", "backslashreplace")
 
 
 def _is_utf8(data: bytes) -> bool:

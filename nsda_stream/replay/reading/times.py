@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from nsda_stream.arrays import Floats
 from nsda_stream.clock import stamp_of
+from nsda_stream.engine.batch import label_text
 from nsda_stream.engine.records import YEARS
 from nsda_stream.replay.reading.dates import DAY, Day, Order, is_date, parse_day, split_clock
 from nsda_stream.replay.reading.numbers import NumberColumn, NumberStyle, blanked, is_text
@@ -228,6 +229,21 @@ def _microseconds(moments: Cells) -> Floats:
     return np.asarray(counts.to_numpy(zero_copy_only=False))
 
 
+def look_like_dates(numbers: Floats, *, serials: bool) -> bool:
+    """Epochs, 20240131 and its like, or with `serials` a spreadsheet's count of days."""
+    low, high = float(numbers.min()), float(numbers.max())
+    spans = [(low * size, high * size) for _, size in _UNITS.values()]
+    if serials:
+        spans.append(((low - _EXCEL_DAYS_TO_1970) * DAY, (high - _EXCEL_DAYS_TO_1970) * DAY))
+    if any(_LIKELY_EPOCHS[0] < first and last < _LIKELY_EPOCHS[1] for first, last in spans):
+        return True
+    return all(_is_compact_date(label_text(number)) for number in numbers)
+
+
+def _is_compact_date(text: str) -> bool:
+    return text[:2] in ("19", "20") and text.isdigit() and is_date(text)
+
+
 def numeric_times(
     numbers: NumberColumn, head: Cells, style: NumberStyle, options: ReadOptions, *, guess: bool
 ) -> TimeColumn:
@@ -239,7 +255,7 @@ def numeric_times(
     if not len(values):
         return NumericTimes(numbers, style, "number")
     written = (blanked(head, style.missing) if is_text(head) else head).drop_null().to_pylist()
-    if all(str(text)[:2] in ("19", "20") and is_date(str(text)) for text in written):
+    if all(_is_compact_date(str(text)) for text in written):
         style.notices.say(f"times such as {written[0]} are read as dates; see --time-format")
         return Dates(numbers.name, style, list, None)
     middle = float(np.median(values))
