@@ -250,9 +250,9 @@ def test_a_collapse_is_counted_and_logged_once(caplog):
     assert "class 'a' collapsed at step 3" in caplog.messages[0]
 
 
-@pytest.mark.parametrize(("rows", "follows_at"), [(1, 6), (3, 5)])
-def test_a_jump_is_followed_once_rows_confirm_it(rows, follows_at):
-    model = model_of("random_walk", Q=1e-4, R=1e-4)
+@pytest.mark.parametrize(("rows", "df", "follows_at"), [(1, None, 6), (3, None, 5), (3, 4, 6)])
+def test_a_jump_is_followed_once_rows_confirm_it(rows, df, follows_at):
+    model = model_of("random_walk", Q=1e-4, R=1e-4, cov0=1e-4, observation_df=df)
     for t in range(follows_at + 1):
         taught(model, [({"x": 50.0 * (t >= 5)}, "a", t)] * rows)
     assert model.smooth().mean["a"][-2:, 0] == pytest.approx([0, 50], abs=0.05)

@@ -162,7 +162,7 @@ class Chain:
     def add(self, k: int, row: Group) -> None:
         """Add a row at a step of the window. Only the user's observation density is called."""
         model, (_, start, steps), at = self.model, self.window, k - self.window.start
-        cloud = self._clouds[at] if at < len(self._clouds) else None
+        cloud = self._clouds[at] if at < len(self._clouds) and steps[at] else None
         del self._clouds[at:]
         self._forecast = self._backward = None
         gaussian = model.laws.gaussian_observation

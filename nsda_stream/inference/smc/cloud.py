@@ -16,7 +16,7 @@ class Lock(IntEnum):
     """What became of the last step that had rows."""
 
     TRACKING = 0
-    SET_ASIDE = 1  # its rows were out of every particle's reach, and were left out
+    SET_ASIDE = 1  # its rows were out of every particle's reach, and did not move them
     RESTARTED = 2  # out of reach too, but the particles were moved to them
     PLACED = 3  # its rows were the first of some coordinate
 

@@ -90,7 +90,7 @@ def _relative_change(old: Model, new: Model, learn: Collection[str]) -> float:
     for name in learn:
         size = np.abs(before[name]) + np.abs(after[name])
         if name in ("Q", "R", "cov0"):
-            size = np.sqrt(np.outer(np.diag(size), np.diag(size)))
+            size = np.outer(*[np.sqrt(np.diag(size))] * 2)
         changes.append(np.max(2 * np.abs(after[name] - before[name]) / np.maximum(size, 1e-300)))
     return float(max(changes))
 

@@ -95,9 +95,9 @@ def run_filter(
 
 
 def takes_rows_singly(model: Model, sampler: Sampler, cloud: Cloud) -> bool:
-    """Whether `with_row` on this cloud gives just what `filter_step` would with that row added."""
+    """For a cloud with rows: whether `with_row` gives just what `filter_step` would."""
     by_rows = sampler.proposal == "bootstrap" and not model.laws.gaussian_observation
-    placed = cloud.ancestors is None and cloud.lock is Lock.PLACED
+    placed = cloud.ancestors is None and cloud.lock in (Lock.PLACED, Lock.RESTARTED)
     return by_rows and cloud.unseen is None and not placed
 
 
@@ -199,6 +199,20 @@ class _Step:
 
     def follow_rows(self, samples: Samples) -> Cloud:
         """A step whose sample noise is not Gaussian."""
+        if self.model.laws.observation_df is None:
+            return self._weigh_rows(samples)
+        # Student-t noise shrugs off a wild row, but would also never follow a jump.
+        row = samples[0]
+        gaps = (self.means - row.mean[:, None])[row.observed]
+        with np.errstate(over="ignore"):
+            nearest = (gaps**2 / self.model.variances[row.observed, None]).sum(axis=0).min()
+        if nearest < REACH**2:
+            return self._weigh_rows(samples)._replace(lock=Lock.TRACKING)
+        if self.previous.lock is Lock.TRACKING:
+            return self._weigh_rows(samples)._replace(lock=Lock.SET_ASIDE)
+        return self.place(samples, observed_in(samples))._replace(lock=Lock.RESTARTED, lost=True)
+
+    def _weigh_rows(self, samples: Samples) -> Cloud:
         model, k = self.model, self.k
 
         def log_likelihood(points: Floats) -> Floats:
