@@ -32,7 +32,8 @@ from nsda_stream.inference.lanes import LANES, padded
 WIDE = 256  # features, past which covariances are block-diagonal
 WIDE_BLOCK = 32
 MAX_CELLS = 500_000  # classes times features
-_MOST_QUADRATIC_CELLS = 1_000_000  # in one member's class covariances, under "auto"
+# Under "auto", the most entries in a member's class covariances for a first QDA head, and a second.
+_QUADRATIC_CELLS = (1_000_000, 16_000)
 _REMEMBERED_CHUNKS = 62  # and one a class, since each class has a chunk that is partly filled
 
 
@@ -46,9 +47,10 @@ def _active_experts(recipe: Recipe, settings: Settings, features: int, classes: 
         head = LDA if settings.discriminant == "lda" else QDA
         priors = [expert for expert in recipe.experts if expert >= FREQUENCY]
         return [*(head + member for member in members), *priors]
-    affordable = classes * padded(features) * _block(features) <= _MOST_QUADRATIC_CELLS
+    cells = classes * padded(features) * _block(features)
+    affordable = sum(cells <= most for most in _QUADRATIC_CELLS)
     quadratic = [QDA + member for member in members if recipe.members[member].quadratic]
-    return [*(LDA + member for member in members), *quadratic * affordable, *recipe.experts]
+    return [*(LDA + member for member in members), *quadratic[:affordable], *recipe.experts]
 
 
 class Layout:

@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
 FULL = Recipe(
     (
         Member("steady", 0.0, 1e-6, 0.0, 3000, robust=False, quadratic=True),
-        Member("shared", 0.1, 1e-3, 0.0, 100, robust=True, quadratic=True),
+        Member("shared", 0.1, 1e-3, 0.0, 100, robust=True, quadratic=False),
         Member("jumpy", 0.0, 0.1, 0.0, 300, robust=False, quadratic=False),
         Member("trend", 0.0, 3e-5, 3e-8, 500, robust=False, quadratic=True),
     ),
@@ -60,7 +60,7 @@ FULL = Recipe(
 )
 
 SINGLE_FILTER = Recipe(
-    (Member("single", 0.01, 1e-3, 0.0, 300, robust=True, quadratic=False),),
+    (Member("single", 3e-3, 1e-3, 0.0, 300, robust=False, quadratic=False),),
     frozenset({FREQUENCY, RECENCY}),
     learns_horizon=False,
 )

@@ -3,7 +3,10 @@
 `memory` is one buffer: the starts of its five arenas, and then the arenas.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.dynamics.adaptive.additive import learn_curves, learn_line, score_additive
@@ -37,7 +40,8 @@ ANSWER, ANSWER_PAST = -1, -2
 IS_PAST, FOUND_WILD = -1, -2
 
 _HORIZON_LEAST, _HORIZON_MOST = 16, 80  # the ages, in rows, at which the frozen beliefs are tried
-_HORIZON_WARM_UP = 2000  # rows, after which only one row in four is tried
+_HORIZON_WARM_UP = 500  # rows, after which only bursts are tried, which keeps the cache warm
+_BURST, _BURST_PERIOD = 7, 36
 _LATENESS_THAT_HALVES = 200.0
 
 _open_plan = opener(Plan)
@@ -147,7 +151,10 @@ def _freeze_if_due(memory: Floats, evidence: Evidence) -> None:
 
 @lane_kernel
 def _is_horizon_trial(evidence: Evidence, frozen: Beliefs, label: int) -> bool:
-    chosen = evidence.rows < _HORIZON_WARM_UP or evidence.frozen_rows % 4 == 0
+    chosen = (
+        evidence.rows < _HORIZON_WARM_UP
+        or evidence.frozen_rows % _BURST_PERIOD >= _BURST_PERIOD - _BURST
+    )
     return chosen and evidence.frozen_rows >= _HORIZON_LEAST and label < frozen.classes
 
 
@@ -223,6 +230,16 @@ def _step(memory: Floats, raw: Floats, task: int, position: float, weight: float
 def step(memory: Floats, raw: Floats, task: int, position: float, weight: float) -> int:
     """Learn `raw` (features,) as the class `task`, or answer for it."""
     return _step(memory, raw, task, position, weight)
+
+
+def bare_step() -> Callable[[Floats, Floats, int, float, float], int]:
+    """`step` without numba's dispatch on types, which costs as much as a small model does.
+
+    Nothing checks that the arrays are contiguous float64; the caller must.
+    """
+    vector, dispatcher = numba.float64[::1], cast(Any, step)
+    signature = (vector, vector, numba.int64, numba.float64, numba.float64)
+    return cast(Callable[..., int], dispatcher.compile(signature))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The default model behind the tracker protocol."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from nsda_stream.dynamics.adaptive.recipe import EXPERT_NAMES, LDA, QDA, Recipe
 from nsda_stream.dynamics.adaptive.restart import restart_wild_features
 from nsda_stream.dynamics.adaptive.scaling import PROBATION
 from nsda_stream.dynamics.adaptive.state import CENTROID_CHUNKS, NEAR_POOL, Beliefs
-from nsda_stream.dynamics.adaptive.step import ANSWER, ANSWER_PAST, IS_PAST, run, step
+from nsda_stream.dynamics.adaptive.step import ANSWER, ANSWER_PAST, IS_PAST, bare_step, run
 from nsda_stream.dynamics.protocol import NO_CLASS, Moments, Names, Rows, Settings, Tracker
 from nsda_stream.inference.lanes import LANES
 
@@ -34,7 +34,12 @@ class AdaptiveTracker(Tracker):
     ) -> None:
         self._recipe, self._settings = recipe, settings
         self._features, self._labels = features, labels
+        self._step: Callable[[Floats, Floats, int, float, float], int] = self._first_step
         self._lay_out(rows)
+
+    def _first_step(self, *arguments: Any) -> int:
+        self._step = bare_step()  # compiles, which merely loading a model should not
+        return self._step(*arguments)
 
     def _lay_out(self, rows: int) -> None:
         """Start afresh, with a journal that has room for `rows` rows in all."""
@@ -69,19 +74,21 @@ class AdaptiveTracker(Tracker):
         self._past = None
         if self._journal_grows:
             self._make_room(1)
-        if step(self._memory, row, class_index, position, weight):
+        if self._step(self._memory, row, class_index, position, weight):
             restart_wild_features(self._layout)
 
     def predict(self, row: Floats, position: float) -> Floats:
-        self.likeliest(row, position)
+        if self._step(self._memory, row, ANSWER, position, 1.0) == IS_PAST:
+            self._answer_past(row, position)
         return self._proba
 
     def likeliest(self, row: Floats, position: float) -> int:
-        best = step(self._memory, row, ANSWER, position, 1.0)
-        if best == IS_PAST:
-            self._view_of_past().prepare(position)
-            return step(self._memory, row, ANSWER_PAST, position, 1.0)
-        return best
+        best = self._step(self._memory, row, ANSWER, position, 1.0)
+        return self._answer_past(row, position) if best == IS_PAST else best
+
+    def _answer_past(self, row: Floats, position: float) -> int:
+        self._view_of_past().prepare(position)
+        return self._step(self._memory, row, ANSWER_PAST, position, 1.0)
 
     def _view_of_past(self) -> Past:
         if self._past is None:
