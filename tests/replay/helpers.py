@@ -11,8 +11,6 @@ import pytest
 from typer.testing import CliRunner
 
 from nsda_stream.cli.app import app
-from nsda_stream.engine.schema import Schema
-from nsda_stream.replay.batches import flat_records
 from nsda_stream.replay.reading.options import InputError, ReadOptions
 from nsda_stream.replay.reading.recording import open_recording
 
@@ -60,6 +58,18 @@ def write(folder, content, name="data.csv"):
     return str(path)
 
 
+def flat_records(batch):
+    """A batch as dicts that are easy to compare. A missing value is None."""
+    for index, code in enumerate(batch.label_codes.tolist()):
+        record = {"id": batch.ids[index] if batch.ids else None, "time": batch.tag(index)}
+        record = {name: value for name, value in record.items() if value is not None}
+        if batch.has_features[index]:
+            values = [x if x == x else None for x in batch.values[index].tolist()]
+            record |= dict(zip(batch.names, values, strict=True))
+            record |= {name: column[index] for name, column in batch.texts.items()}
+        yield record | ({"label": batch.labels[code]} if code >= 0 else {})
+
+
 class Read(NamedTuple):
     records: list
     notices: str
@@ -68,7 +78,7 @@ class Read(NamedTuple):
 
 def read(path, **options):
     with open_recording(str(path), ReadOptions(**options)) as recording:
-        records = [each for batch in recording.batches() for each in flat_records(batch, Schema())]
+        records = [each for batch in recording.batches() for each in flat_records(batch)]
     return Read(records, "\n".join(recording.notices), recording)
 
 

@@ -5,10 +5,18 @@ import gzip
 import pytest
 
 from nsda_stream.engine.records import decode_dicts
-from nsda_stream.replay.batches import flat_records
 from nsda_stream.replay.reading.options import ReadOptions
 from nsda_stream.replay.reading.recording import open_recording
-from tests.replay.helpers import as_json_lines, as_text, read, refusal, table, without, write
+from tests.replay.helpers import (
+    as_json_lines,
+    as_text,
+    flat_records,
+    read,
+    refusal,
+    table,
+    without,
+    write,
+)
 
 TABLE = table()
 TIMES, TEMPS, _, LABELS = (list(column) for column in zip(*map(dict.values, TABLE), strict=True))
@@ -82,14 +90,14 @@ def test_a_number_can_stand_for_missing(tmp_path):
 
 
 @pytest.mark.parametrize("save", [as_text, as_json_lines])
-def test_flat_records_decode_to_the_same_batch(tmp_path, save):
+def test_the_schema_lets_the_service_decode_the_same_batch(tmp_path, save):
     rows = [{"id": f"e{n}", "site": "ab"[n % 2], "unit": n % 3} | r for n, r in enumerate(TABLE)]
     rows[5] = dict.fromkeys(rows[0]) | {"id": "e4", "label": "empty"}
     with open_recording(write(tmp_path, save(rows)), ReadOptions(key="unit")) as recording:
         (batch,), schema = recording.batches(), recording.schema
-    records = list(flat_records(batch, schema))
+    records = list(flat_records(batch))
     (again,), rejected = decode_dicts(records, schema, batch.sources.tolist())
-    assert not rejected and list(flat_records(again, schema)) == records
+    assert not rejected and list(flat_records(again)) == records
     assert records[5] == {"id": "e4", "label": "empty"}
     assert batch.names == ("temp", "co2") and batch.keys[:3] == [b"0", b"1", b"2"]
 

@@ -14,8 +14,16 @@ from sklearn.datasets import dump_svmlight_file
 
 from nsda_stream.engine.records import decode_json
 from nsda_stream.engine.schema import Schema
-from nsda_stream.replay.batches import flat_records
-from tests.replay.helpers import as_json_lines, as_text, read, refusal, table, without, write
+from tests.replay.helpers import (
+    as_json_lines,
+    as_text,
+    flat_records,
+    read,
+    refusal,
+    table,
+    without,
+    write,
+)
 
 TABLE = table()
 ARFF_HEAD = """% a comment, with @data in it
@@ -137,7 +145,7 @@ def test_json_lines_are_decoded_as_the_service_decodes_them(tmp_path):
     )
     schema = Schema(categorical=("site",))
     (batch,), _ = decode_json(text.encode().splitlines(), schema, range(5))
-    assert read(write(tmp_path, text)).records == list(flat_records(batch, schema))
+    assert read(write(tmp_path, text)).records == list(flat_records(batch))
 
 
 def test_untidy_json_lines(tmp_path):

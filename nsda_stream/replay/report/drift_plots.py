@@ -42,10 +42,12 @@ def _fit_height(axes: Axes, mean: Floats, deviation: Floats) -> None:
         axes.set_ylim(low - margin, high + margin)
 
 
-def draw_paths(axes: Axes, drift: Drift, classes: Sequence[int], feature: int) -> list[Line2D]:
+def draw_paths(
+    axes: Axes, drift: Drift, classes: Sequence[int], feature: int, colours: Sequence[str] = COLOURS
+) -> list[Line2D]:
     mean, deviation = drift.mean[:, classes, feature], drift.deviation[:, classes, feature]
     lines = [
-        _band(axes, drift.rows, mean[:, at], deviation[:, at], COLOURS[at])
+        _band(axes, drift.rows, mean[:, at], deviation[:, at], colours[at])
         for at in range(len(classes))
     ]
     _fit_height(axes, mean, deviation)
