@@ -16,6 +16,7 @@ POOLED = 0
 _RIDGE = 1e-4
 _PRIOR_ROWS = 2.0
 _PRIOR_SHARE = 0.05  # of a feature's whole variance, guessed to lie within a class
+_NEWCOMER_ROWS = 8.0
 _NOT_DENORMAL = 1e-150
 
 
@@ -109,6 +110,10 @@ def _shrink(
             pooled_share *= borrowed * own_share
             own_scatter = evidence.scatter[owner, member, feature, column]
             variance = (own_scatter + borrowed * variance) * own_share
+        sightings = evidence.sightings[feature] + 1e-9
+        if 4 * sightings < evidence.rows:
+            # A newcomer's few values must not outshout the features that are well known.
+            variance += whole * (_NEWCOMER_ROWS / sightings) ** 4
         varies = whole > 0
         scratch.diagonal[feature] = (1 + _RIDGE) * variance + _RIDGE * typical if varies else 0.0
         scratch.pooled_scale[feature] = math.sqrt(pooled_share) if varies else 0.0

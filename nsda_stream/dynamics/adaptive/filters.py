@@ -12,6 +12,7 @@ from nsda_stream.inference.compiled import lane_kernel
 from nsda_stream.inference.lanes import LANES, Lanes, fma, load, maximum, store
 
 FIRST_SLOPE_VAR = 1000.0  # in rows of slope drift
+ERROR_MEMORY = 100.0  # rows
 _ROBUST_DEGREES = 5.0
 _LARGEST_SURPRISE = 4.0  # the most that a row adds to a scatter, in typical rows
 
@@ -176,6 +177,9 @@ def _correct_means(
         own = (member, label, at)
         innovation = load(scratch.residual, own)
         store(evidence.journal_innovation, (entry, member, at), innovation)
+        error = load(evidence.recent_error, (member, at))
+        change = fma(innovation, innovation, 1e-100) - error
+        store(evidence.recent_error, (member, at), fma(change, 1 / ERROR_MEMORY, error))
         gain = maximum(load(scratch.least_gain, at), gains[entry, member, label])
         store(mean, own, fma(innovation, gain, load(mean, own)))
         if plan.slope_drift[member] > 0:

@@ -7,9 +7,10 @@ import numpy as np
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.covariances import POOLED
+from nsda_stream.dynamics.adaptive.filters import ERROR_MEMORY
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.priors import RECENCY_KEPT
-from nsda_stream.dynamics.adaptive.recipe import FREQUENCY, LDA, NEIGHBOURS, QDA
+from nsda_stream.dynamics.adaptive.recipe import FREQUENCY, NEIGHBOURS
 from nsda_stream.dynamics.adaptive.smoothing import Smoothed, journal_entries, smooth_backwards
 from nsda_stream.dynamics.adaptive.state import FIRST_VALUE, NEAR_POOL
 from nsda_stream.dynamics.protocol import Moments
@@ -92,9 +93,13 @@ class Past:
 
 
 def member_weights(layout: Layout) -> Floats:
-    """(members,), summing to one."""
-    pooled, members = layout.evidence.weights[NEAR_POOL], layout.plan.members
-    weights = pooled[LDA : LDA + members] + pooled[QDA : QDA + members] + 1e-3
+    """(members,): each one's likelihood of the recent rows, normalised.
+
+    The pool's weights would not do: a member that lags far behind can still classify well.
+    """
+    errors = layout.evidence.recent_error[:, : layout.plan.features] + 1e-100
+    log_likelihood = -0.5 * min(layout.evidence.rows, ERROR_MEMORY) * np.log(errors).sum(axis=1)
+    weights = np.exp(np.maximum(log_likelihood - log_likelihood.max(), -200))
     return np.asarray(weights / weights.sum())
 
 

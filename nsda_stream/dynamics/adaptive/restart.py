@@ -38,6 +38,7 @@ def _forget(beliefs: Beliefs, evidence: Evidence, feature: int, block: int) -> N
     beliefs.mean[:, :, feature] = FIRST_VALUE
     beliefs.remembered[:, feature] = beliefs.centroid[:, feature] = FIRST_VALUE
     beliefs.slope[:, :, feature] = evidence.journal_innovation[:, :, feature] = 0
+    evidence.recent_error[:, feature] = 0
     beliefs.curve[feature : feature + 1] = beliefs.coefficient[feature : feature + 1] = 0
     for name in ("relevance", "centroid_spread"):
         getattr(beliefs, name)[feature] = Beliefs.fields[name].fill

@@ -120,8 +120,9 @@ class Evidence(Arena):
     class_weight: Floats = floats("classes")
     class_sightings: Floats = floats("classes", "width")
 
-    # filters.py; its diagonal is not used, see Beliefs.mean_var
+    # filters.py; the diagonal of `between_classes` is not used, see Beliefs.mean_var
     between_classes: Floats = floats("sharing_classes", "class_lanes")
+    recent_error: Floats = floats("members", "width")  # mean square of the innovations
 
     # covariances.py; row i holds its block's columns, and only those from i's chunk on count
     scatter: Floats = floats("owners", "members", "width", "block")

@@ -1,0 +1,70 @@
+import numba
+import numpy as np
+import pytest
+
+from nsda_stream.inference import lanes
+from nsda_stream.inference.arena import Arena, aligned_zeros, floats, ints, opener
+
+
+@numba.njit
+def apply_all(values, out):
+    for at in range(0, len(values), lanes.LANES):
+        x = lanes.load(values, at)
+        lanes.store(out, (0, at), lanes.exp(x))
+        lanes.store(out, (1, at), lanes.log(lanes.maximum(x, 0.0 - x)))
+        lanes.store(out, (2, at), lanes.fma(x, 2.0, lanes.spread(values, 0)) / 3 - 1)
+        lanes.store(out, (3, at), lanes.total(x))
+        lanes.store(out, (4, at), lanes.greatest(x) - lanes.least(x))
+
+
+def test_lanes_agree_with_numpy():
+    rng = np.random.default_rng(0)
+    values = np.concatenate([rng.uniform(-80, 80, 4000), 10 ** rng.uniform(-300, 300, 4000)])
+    out = np.empty((5, len(values)))
+    apply_all(values, out)
+    np.testing.assert_allclose(out[0], np.exp(np.minimum(values, 80)), rtol=1e-12)
+    np.testing.assert_allclose(out[1], np.log(np.abs(values)), rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(out[2], (2 * values + values[0]) / 3 - 1, atol=1e-12)
+    np.testing.assert_allclose(out[3, ::8], values.reshape(-1, 8).sum(axis=1), atol=1e-12)
+    np.testing.assert_array_equal(out[4, ::8], np.ptp(values.reshape(-1, 8), axis=1))
+
+
+class Ledger(Arena):
+    count = ints()
+    level = floats(fill=0.5)
+    table = floats("rows", 3, fill=1.0)
+    order = ints("rows")
+
+
+open_ledger = opener(Ledger)
+
+
+@numba.njit
+def write_ledger(buffer):
+    ledger = open_ledger(buffer, 0)
+    ledger.count += len(ledger.order)
+    ledger.level *= ledger.table.sum()
+    ledger.table[1, 2] = 7.0
+    ledger.order[0] = -4
+
+
+def new_ledger(rows):
+    return Ledger(aligned_zeros(Ledger.words({"rows": rows})), {"rows": rows})
+
+
+def test_a_kernel_and_python_see_the_same_arena():
+    ledger = new_ledger(2)
+    ledger.count = 10
+    write_ledger(ledger.buffer)
+    assert (ledger.count, ledger.level, ledger.order.tolist()) == (12, 3.0, [-4, 0])
+    assert ledger.table.tolist() == [[1, 1, 1], [1, 1, 7]]
+    assert ledger.table.ctypes.data % 64 == 0
+
+
+def test_a_larger_arena_takes_the_overlap_unless_it_must_be_exact():
+    small, large = new_ledger(2), new_ledger(3)
+    small.table[:] = 5
+    large.take(small.values(), exact=False)
+    assert large.table[:, 0].tolist() == [5, 5, 1]
+    with pytest.raises(ValueError, match="table has the shape"):
+        large.take(small.values(), exact=True)
