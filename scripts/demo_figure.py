@@ -10,8 +10,9 @@ from nsda_stream import NSDAClassifier
 from nsda_stream.cli.demo import STREAM
 from nsda_stream.engine.core import Engine
 from nsda_stream.replay.reading.recording import open_recording
-from nsda_stream.replay.report import drift_plots, plots, style
-from nsda_stream.replay.report.drift import measure_drift
+from nsda_stream.replay.report import plots, style
+from nsda_stream.replay.report.drift import measure_drift, smoothed_paths
+from nsda_stream.replay.report.drift_plots import Track, draw_tracks
 from nsda_stream.replay.report.history import History
 from nsda_stream.replay.run import Replay, Trial
 
@@ -27,12 +28,15 @@ def main(path: Path) -> None:
     history.finish()
     drift = measure_drift(history)
     assert drift is not None
+    paths = smoothed_paths(history, drift)
+    assert paths is not None
     classes = plots.commonest(history, drift.labels)
     with style.plotting():
         figure = style.new_figure(height=5.4, width=9)
         above, below = figure.subplots(2, sharex=True)
         colours = style.COLOURS[2:4] + style.COLOURS[6:]  # not those of the models below
-        lines = drift_plots.draw_paths(above, drift, classes, drift.features.index(SENSOR), colours)
+        tracks = [Track.of(drift, paths, at, drift.features.index(SENSOR)) for at in classes]
+        lines = draw_tracks(above, drift, paths, tracks, colours)
         above.set_title(f"The tracked centroid of each gas in {SENSOR}", pad=22)
         names = [drift.labels[at] for at in classes]
         above.legend(

@@ -48,7 +48,7 @@ def score_rows(summary: Mapping[str, Any]) -> list[list[str]]:
         "accuracy": ".2%",
         "macro_f1": ".2%",
         "log_loss": ".3f",
-        "kappa_t": ".3f",
+        "kappa_t": "z.3f",
         "rows_per_second": ",.0f",
     }
     return [

@@ -10,7 +10,7 @@ from nsda_stream import NSDAClassifier
 from nsda_stream.engine.core import Engine
 from nsda_stream.replay.reading.recording import open_recording
 from nsda_stream.replay.report import history as history_module
-from nsda_stream.replay.report.drift import measure_drift
+from nsda_stream.replay.report.drift import measure_drift, smoothed_paths
 from nsda_stream.replay.report.history import History
 from nsda_stream.replay.run import Replay, Trial
 from tests.replay.helpers import as_json_lines, as_text, summary, table, write
@@ -75,11 +75,11 @@ def test_the_page_is_whole_and_names_stay_text(tmp_path):
 
 def test_many_classes(tmp_path):
     rows = [
-        {"x": n % 60 + n / 999, "gap": None, "flat": 1, "label": f"c{n % 60}"} for n in range(240)
+        {"x": n % 50 + n / 999, "gap": None, "flat": 1, "label": f"c{n % 50}"} for n in range(150)
     ]
     summary(write(tmp_path, as_text(rows)), "--report", tmp_path / "r.html")
     page = Page(tmp_path / "r.html")
-    assert "48 commonest classes" in page.text and "c59" in page.text
+    assert "48 commonest classes" in page.text and "c49" in page.text
     assert len({text for text in page.drawn_text() if text[0] == "c" and text[1:].isdigit()}) == 48
 
 
@@ -97,15 +97,47 @@ def test_odd_streams_have_a_page(tmp_path, rows, options, expected):
     assert expected in Page(tmp_path / "r.html").text
 
 
-def test_the_path_is_where_the_class_was_and_the_drift_is_ranked(tmp_path):
-    together = measure_drift(watched(write(tmp_path, as_text(moving(2000, +1)))))
-    feature = together.ranking[0]
-    assert together.features[feature] == "moves" and together.togetherness > 0.8
-    error = together.mean[:, 0, feature] - 10 * together.rows / 2000
-    assert np.abs(error).mean() < 0.3
-    assert (np.abs(error) < 2 * together.deviation[:, 0, feature]).mean() > 0.8
-    apart = measure_drift(watched(write(tmp_path, as_text(moving(2000, -1)))))
-    assert apart.togetherness < -0.8 and apart.separation[-5] > 1.3 * apart.separation[20]
+def drift_of(folder, rows, save=as_text):
+    return measure_drift(watched(write(folder, save(rows))))
+
+
+def test_drift_is_measured_against_the_truth(tmp_path):
+    together = drift_of(tmp_path, moving(2000, +1))
+    travel = 100 / 12  # the variance of an even walk over ten units
+    assert together.features == ["still", "moves"] and together.togetherness > 0.95
+    assert together.amount == pytest.approx([0, (travel / (travel + 1)) ** 0.5], abs=0.07)
+    apart = drift_of(tmp_path, moving(2000, -1))
+    assert apart.togetherness < -0.95 and apart.separation[-5] > 1.3 * apart.separation[5]
+    assert abs(drift_of(tmp_path, moving(2000, 0)).togetherness) < 0.05
+
+
+def test_one_wild_value_hides_no_drift(tmp_path):
+    rows = moving(2000, +1)
+    rows[700]["moves"] = rows[900]["still"] = 1e9
+    assert drift_of(tmp_path, rows).amount == pytest.approx([0, 0.945], abs=0.07)
+
+
+def test_labels_that_come_by_id_give_the_same_drift(tmp_path):
+    rows = moving(400, +1)
+    late = [{"id": n} | row | {"label": None} for n, row in enumerate(rows)]
+    late += [{"id": n, "label": row["label"]} for n, row in enumerate(rows)]
+    expected = drift_of(tmp_path, rows).amount
+    assert drift_of(tmp_path, late, as_json_lines).amount == pytest.approx(expected)
+
+
+def test_the_path_is_the_models_own_at_the_right_row(tmp_path):
+    rows = [row for n, row in enumerate(moving(1000, +1)) if n % 2 == 0 or not 400 < n < 700]
+    history = watched(write(tmp_path, as_text(rows)))
+    paths = smoothed_paths(history, measure_drift(history))
+    row, model = round(paths.rows[30]), NSDAClassifier()
+    for each in rows[: row + model.lag // 2]:
+        model.learn_one({"still": each["still"], "moves": each["moves"]}, each["label"])
+    path = model.smooth()
+    step, feature = list(path.times).index(row - 1), path.features.index("moves")
+    assert paths.mean[30, 0, 1] == pytest.approx(path.mean["a"][step, feature])
+    assert paths.deviation[30, 0, 1] ** 2 == pytest.approx(path.cov["a"][step, feature, feature])
+    absent = (paths.rows > 440) & (paths.rows < 510)
+    assert absent.any() and np.isnan(paths.mean[absent, 1]).all()
 
 
 def test_the_history_adds_up_and_does_not_grow(tmp_path, monkeypatch):

@@ -1,4 +1,8 @@
-"""From the sampled centroids to what moves, how much, and whether together."""
+"""What moves, how much, and whether together, from each class's mean in each window of rows.
+
+The model's own path will not do for this: it need not follow a feature that tells it nothing,
+and it extrapolates a class that is absent.
+"""
 
 from dataclasses import dataclass
 
@@ -6,99 +10,151 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.replay.report.history import History
+from nsda_stream.replay.report.windows import Windows, halved
 
-_TRIMMED = (2.5, 97.5)  # percentiles: one wild value must not set a scale
-_INDICATOR_SPREAD = 0.5
+_ROWS_FOR_A_MEAN = 8
+_FEWEST_WINDOWS = 4
+_WILD_SHARE = 0.25  # of a feature's sum of squares, in one class's one window
 _FEWEST_STEPS = 3
 
 
 @dataclass(frozen=True)
 class Drift:
-    """A *spread* is a feature's standard deviation over the whole recording."""
-
     labels: list[str]
     features: list[str]
-    rows: Floats  # (samples,)
-    mean: Floats  # (samples, classes, features); NaN before a class or feature appears
-    deviation: Floats  # likewise
-    spread: Floats  # (features,)
-    shared: Floats  # (features,): the variance over time, in spreads, that the classes share
-    own: Floats  # (features,): the rest of it
+    window: int
+    rows: Floats  # (windows,): their middles
+    mean: Floats  # (windows, classes, features); NaN where the class is absent
+    centre: Floats  # (features,), over the whole recording
+    spread: Floats  # (features,): the standard deviation, likewise
+    amount: Floats  # (features,): the standard deviation of a class's mean over time, in spreads
+    shared: Floats  # (features,): the share of that variance which the classes have in common
     togetherness: float | None
     """The mean correlation between two classes' movements."""
-    separation: Floats  # (samples,): from a centroid to the nearest other, in spreads
-
-    @property
-    def amount(self) -> Floats:
-        return np.sqrt(self.shared + self.own)
+    separation: Floats  # (windows,): from a class's mean to the nearest other, in spreads
 
     @property
     def ranking(self) -> Ints:
         return np.argsort(-self.amount, kind="stable")
 
 
+@dataclass(frozen=True)
+class Paths:
+    """The model's smoothed centroids, for the classes and features of a `Drift`."""
+
+    rows: Floats  # (samples,)
+    mean: Floats  # (samples, classes, features); NaN where the class is absent
+    deviation: Floats  # likewise
+
+
 def measure_drift(history: History) -> Drift | None:
-    """None where there is no path to speak of."""
-    samples = [each for each in history.centroids.items if each.step > history.first_step]
-    if len(samples) < _FEWEST_STEPS or not samples[-1].features:
+    """None where there is too little to measure, or too much."""
+    windows = history.windows
+    if windows.is_too_large or windows.sums[0].max(axis=2, initial=0).sum() < _ROWS_FOR_A_MEAN:
         return None
-    labels, features = history.replay.engine.labels, samples[-1].features
-    column_of = {name: column for column, name in enumerate(features)}
-    mean = np.full((len(samples), len(labels), len(features)), np.nan)
-    deviation = mean.copy()
+    with np.errstate(all="ignore"):
+        sums, window = _coarse_enough(windows, history.rows)
+        counts, totals, squares = _without_wild_cells(sums)
+        mean, everything = totals / counts, counts.sum(axis=(0, 1))
+        centre = totals.sum(axis=(0, 1)) / everything
+        variance = squares.sum(axis=(0, 1)) / everything - centre**2
+        spread = np.sqrt(np.where(variance > 1e-12 * centre**2, variance, np.inf))
+        moves = np.nan_to_num((mean - totals.sum(axis=0) / counts.sum(axis=0)) / spread)
+        # A window's mean also moves by chance, and by this much.
+        scatter = np.nansum(squares - totals * mean, axis=0) / np.maximum(counts - 1, 0).sum(axis=0)
+        chance = scatter / spread**2 * (1 / counts - 1 / counts.sum(axis=0))
+        beyond_chance = np.where(np.isfinite(chance), moves**2 - chance, 0.0)
+        amount = np.sqrt(
+            np.nan_to_num((counts * beyond_chance).sum(axis=(0, 1)) / everything).clip(0)
+        )
+        shared, togetherness = _in_common(counts, moves, beyond_chance)
+        separation = _separation((mean - centre) / spread)
+    edges = np.minimum(np.arange(len(mean) + 1) * window, history.rows)
+    return Drift(
+        list(history.replay.classes.code_of)[: mean.shape[1]],
+        list(windows.column_of),
+        window,
+        (edges[:-1] + edges[1:]) / 2,
+        mean + windows.origin,
+        centre + windows.origin,
+        spread,
+        amount,
+        shared,
+        togetherness,
+        separation,
+    )
+
+
+def _coarse_enough(windows: Windows, rows: int) -> tuple[Floats, int]:
+    sums, window = windows.sums, windows.rows
+    while rows >= 2 * _FEWEST_WINDOWS * window:
+        counts = sums[0].max(axis=2)
+        if counts[counts > 0].mean() >= _ROWS_FOR_A_MEAN:
+            break
+        sums, window = halved(sums), 2 * window
+    return sums[:, : -(-rows // window)].copy(), window
+
+
+def _without_wild_cells(sums: Floats) -> Floats:
+    """One wild value would make all else look still."""
+    sums[:, ~np.isfinite(sums[2])] = 0
+    counts, totals, squares = sums
+    for _ in range(3):
+        means = (totals / counts).reshape(-1, counts.shape[2])
+        means[0, np.isnan(means).all(axis=0)] = 0
+        middle = np.nanmedian(means, axis=0)
+        about_middle = squares - 2 * middle * totals + counts * middle**2
+        many_cells = (counts > 0).sum(axis=(0, 1)) > 5 / _WILD_SHARE
+        sums[:, many_cells & (about_middle > _WILD_SHARE * about_middle.sum(axis=(0, 1)))] = 0
+    return sums
+
+
+def _in_common(counts: Floats, moves: Floats, squared: Floats) -> tuple[Floats, float | None]:
+    """Over the pairs of classes that are in a window together."""
+    weights = counts / (counts + _ROWS_FOR_A_MEAN)
+    weighted = weights * moves
+    products = (weighted.sum(axis=1) ** 2 - (weighted**2).sum(axis=1)).sum(axis=0)
+    partners = weights.sum(axis=1, keepdims=True) - weights
+    variances = (weights * partners * squared).sum(axis=(0, 1)).clip(0)
+    shared = np.where(variances > 0, products / variances, 0.0).clip(0, 1)
+    if variances.sum() <= 1e-9:
+        return shared, None
+    return shared, float(np.clip(products.sum() / variances.sum(), -1, 1))
+
+
+def _separation(scaled: Floats) -> Floats:
+    """The median over the classes, each taken to be where it was last seen."""
+    latest, medians = np.full(scaled.shape[1:], np.nan), np.full(len(scaled), np.nan)
+    for window, means in enumerate(scaled):
+        latest = np.where(np.isnan(means), latest, means)
+        points = np.nan_to_num(latest[~np.isnan(latest).all(axis=1)])
+        if len(points) > 1:
+            lengths = (points**2).sum(axis=1)
+            squared = lengths[:, None] + lengths - 2 * points @ points.T
+            np.fill_diagonal(squared, np.inf)
+            medians[window] = np.median(np.sqrt(squared.min(axis=1).clip(0)))
+    return medians
+
+
+def smoothed_paths(history: History, drift: Drift) -> Paths | None:
+    """None where the model has learned too few steps to make a path."""
+    samples = [each for each in history.centroids.items if each.step > history.first_step]
+    if len(samples) < _FEWEST_STEPS:
+        return None
+    class_of = {label: at for at, label in enumerate(drift.labels)}
+    classes = np.array([class_of.get(label, -1) for label in history.replay.engine.labels])
+    # The last class and the last feature take what the model has and this recording has not.
+    both = np.full((2, len(samples), len(drift.labels) + 1, len(drift.features) + 1), np.nan)
     for at, sample in enumerate(samples):
-        columns = [column_of[name] for name in sample.features]
-        mean[at][: len(sample.mean), columns] = sample.mean
-        deviation[at][: len(sample.mean), columns] = sample.deviation
-    mean[~np.isfinite(mean)] = np.nan
-    names = [str(name) for name in features]
-    spread = np.array([_spread(history, name) for name in names])
-    scaled = mean / np.where(spread > 0, spread, np.inf)
-    shared, own, togetherness = _split_movement(scaled)
+        columns = [history.windows.column_of.get(str(name), -1) for name in sample.features]
+        cells = np.ix_(classes[: len(sample.mean)], np.array(columns, np.int64))
+        both[0, at][cells], both[1, at][cells] = sample.mean, sample.deviation
+        both[:, at, classes[: len(sample.mean)][sample.idle > drift.window]] = np.nan
+    both = np.where(np.isfinite(both), both, np.nan)[:, :, :-1, :-1]
     moments = history.moments.items
     steps, first = np.unique([history.first_step, *(m.steps for m in moments)], return_index=True)
     reached_at = np.array([0, *(moment.row for moment in moments)])[first]
     rows = np.interp([sample.step for sample in samples], steps, reached_at)
-    separation = np.array([_separation(each) for each in scaled])
-    return Drift(
-        labels, names, rows, mean, deviation, spread, shared, own, togetherness, separation
-    )
-
-
-def _spread(history: History, name: str) -> float:
-    examples = history.examples.items
-    values = np.array([example[name] for example in examples if name in example])
-    if not len(values):
-        return _INDICATOR_SPREAD
-    values = values[~np.isnan(values)]
-    if len(values) < 2 or values.min() == values.max():
-        return 0.0
-    trimmed = np.clip(values, *np.percentile(values, _TRIMMED))
-    return float((trimmed if trimmed.min() < trimmed.max() else values).std())
-
-
-def _split_movement(scaled: Floats) -> tuple[Floats, Floats, float | None]:
-    """The shared part is the covariance between two classes, so chance alone makes it nil."""
-    low, high = np.nanpercentile(scaled, _TRIMMED, axis=0)
-    trimmed = np.clip(scaled, low, high)
-    moves = np.nan_to_num(trimmed - np.nanmean(trimmed, axis=0))
-    present = (~np.isnan(scaled)).sum(axis=1)
-    squares = (moves**2).sum(axis=1)
-    total = squares.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
-    pairs = (present * (present - 1)).sum(axis=0)
-    between = (moves.sum(axis=1) ** 2 - squares).sum(axis=0) / np.maximum(pairs, 1)
-    shared = np.clip(between, 0, total)
-    can_tell = pairs.any() and total.sum() > 0
-    togetherness = float(np.clip(between.sum() / total.sum(), -1, 1)) if can_tell else None
-    return shared, total - shared, togetherness
-
-
-def _separation(centroids: Floats) -> float:
-    centroids = np.nan_to_num(centroids[~np.isnan(centroids).all(axis=1)])
-    if len(centroids) < 2:
-        return np.nan
-    centroids = centroids - centroids.mean(axis=0)
-    lengths = (centroids**2).sum(axis=1)
-    squared = lengths[:, None] + lengths - 2 * centroids @ centroids.T
-    np.fill_diagonal(squared, np.inf)
-    return float(np.median(np.sqrt(np.maximum(squared.min(axis=1), 0))))
+    windows = np.minimum(rows // drift.window, len(drift.rows) - 1).astype(int)
+    both[:, np.isnan(drift.mean[windows]).all(axis=2)] = np.nan
+    return Paths(rows, *both)

@@ -9,6 +9,7 @@ import numpy as np
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.classifier import learner_of
 from nsda_stream.dynamics.protocol import NO_CLASS
+from nsda_stream.replay.report.windows import Windows, halved
 from nsda_stream.replay.run import MODEL, Replay, Scored
 
 Item = TypeVar("Item")
@@ -17,10 +18,10 @@ CONFIDENCE_BINS = 10
 _ROW_BINS = 1024
 _SAMPLES = 200
 _FEWEST_PATH_SAMPLES = 30
-# A path holds classes x steps x features x features numbers.
+# A path holds classes x steps x features x features numbers, and its costs are in those.
+_COST_OF_A_PAIR = 30  # of classes, which the smoother couples at each step
 _LARGEST_PATH = 1e8
-_ALL_PATHS = 1e9
-_SAMPLED_CELLS = 1 << 18
+_ALL_PATHS = 5e8
 
 
 class Series(Generic[Item]):
@@ -53,6 +54,7 @@ class Centroids(NamedTuple):
     features: list[Hashable]
     mean: Floats  # (classes so far, features)
     deviation: Floats  # likewise
+    idle: Floats  # (classes so far,): the rows since the class was last learned
 
 
 class History:
@@ -60,30 +62,35 @@ class History:
         self.replay, self._learner = replay, learner_of(replay.engine.model)
         self.rows = 0
         self.bin_rows = 1
-        self.tallies = {name: np.zeros((2, _ROW_BINS)) for name in replay.scores}
+        self.tallies: dict[str, Floats] = {name: np.zeros((2, _ROW_BINS)) for name in replay.scores}
         """By model: the rows scored, and those that were right, in each bin of rows."""
         self.calibration = np.zeros((3, CONFIDENCE_BINS))
         """The rows, those that were right, and their summed confidence."""
         self.first_step = self._learner.tracker.steps if self._learner.labels else 0
         self.moments = Series[Moment](_SAMPLES)
         self.centroids = Series[Centroids](_SAMPLES)
-        self.examples = Series[dict[str, float]](1000)
+        self.windows = Windows()
         self._expected_rows = 0.0
         self._stamp = math.nan
+        self._last_learned: dict[str, int] = {}
 
     def rows_wanted(self) -> int:
         return max(1, min(self.moments.next_row, self.centroids.next_row) - self.rows)
 
     def observe(self, piece: Scored) -> None:
         batch = piece.batch
+        if not len(batch):
+            return
         if not self.rows:
-            self._plan(len(batch.names))
+            self._plan()
         rows = self.rows + np.cumsum(batch.has_features)
         self.rows += int(batch.has_features.sum())
         self._tally(piece, np.maximum(rows - 1, 0))
-        while self.examples.next_row <= self.rows:
-            values = batch.values[np.searchsorted(rows, self.examples.next_row)]
-            self.examples.add(dict(zip(batch.names, values.tolist(), strict=True)))
+        self.windows.add(batch, np.maximum(rows - 1, 0), piece.truth)
+        codes, from_the_end = np.unique(batch.label_codes[::-1], return_index=True)
+        for code, row in zip(codes.tolist(), rows[::-1][from_the_end].tolist(), strict=True):
+            if code != NO_CLASS:
+                self._last_learned[batch.labels[code]] = row
         stamps = batch.stamps[batch.has_features & ~np.isnan(batch.stamps)]
         self._stamp = float(stamps[-1]) if len(stamps) else self._stamp
         if self.rows >= self.moments.next_row:
@@ -91,17 +98,15 @@ class History:
         if self.rows >= self.centroids.next_row:
             self._sample_path()
 
-    def _plan(self, features: int) -> None:
+    def _plan(self) -> None:
         self._expected_rows = 1 / self.replay.progress if self.replay.progress else 0.0
         self.moments.stride = self.centroids.stride = max(1, int(self._expected_rows / _SAMPLES))
-        self.examples = Series(min(1000, _SAMPLED_CELLS // max(features, 1)))
 
     def _tally(self, piece: Scored, rows: Ints) -> None:
         while self.rows > self.bin_rows * _ROW_BINS:
             self.bin_rows *= 2
             for name, tally in self.tallies.items():
-                halved = tally.reshape(2, -1, 2).sum(axis=2)
-                self.tallies[name] = np.hstack([halved, np.zeros_like(halved)])
+                self.tallies[name] = halved(tally)
         for name, guesses in piece.guesses.items():
             scored = piece.scored & (guesses.predicted != NO_CLASS)
             bins, right = rows[scored] // self.bin_rows, (guesses.predicted == piece.truth)[scored]
@@ -124,7 +129,8 @@ class History:
         if not learner.labels:
             return 0
         steps = min(learner.tracker.steps, learner.settings.lag or learner.tracker.steps) + 1
-        return len(learner.labels) * steps * len(learner.features.names) ** 2
+        classes = len(learner.labels)
+        return classes * steps * (len(learner.features.names) ** 2 + _COST_OF_A_PAIR * classes)
 
     @property
     def path_is_too_large(self) -> bool:
@@ -146,12 +152,15 @@ class History:
         """The steps at these shares of the way through the lag."""
         path = self._learner.path(refit=False)
         count, latest = len(path.times), self._learner.tracker.steps
+        learned_at = [self._last_learned.get(label, 0) for label in self.replay.engine.labels]
+        idle = self.rows - np.array(learned_at, np.float64)
         return [
             Centroids(
                 latest - (count - 1 - at),
                 path.features,
                 np.array([mean[at] for mean in path.mean.values()]),
                 np.sqrt(np.abs([cov[at].diagonal() for cov in path.cov.values()])),
+                idle * (len(shares) == 1),  # the last lag is smoothed with all of its rows
             )
             for at in np.unique(np.rint(shares * (count - 1)).astype(int)).tolist()
             if count

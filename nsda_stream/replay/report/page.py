@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from nsda_stream._version import __version__
 from nsda_stream.replay import wording
 from nsda_stream.replay.report import drift_plots, plots
-from nsda_stream.replay.report.drift import Drift, measure_drift
+from nsda_stream.replay.report.drift import Drift, measure_drift, smoothed_paths
 from nsda_stream.replay.report.history import History
 from nsda_stream.replay.report.style import plotting
 from nsda_stream.replay.run import MODEL
@@ -34,7 +34,7 @@ th, .scores td { white-space: nowrap }
 .scores tr:nth-child(2) { font-weight: 600; background: #eef5fb }
 summary { cursor: pointer; color: #0063a0 }
 """
-_SLIGHT_DRIFT = 0.15  # in standard deviations; the estimate of a still centroid wobbles this much
+_SLIGHT_DRIFT = 0.15  # in standard deviations
 _MOST_MISTAKES = 8
 
 
@@ -90,7 +90,7 @@ def _sections(history: History, summary: Mapping[str, Any], choices: str) -> Ite
     if summary["scored"]:
         yield from _accuracy(history, summary)
     if history.replay.engine.labels and history.rows:
-        yield from _drift(history, measure_drift(history))
+        yield from _drift(history)
         yield "<h2>Class priors over time</h2>"
         yield _paragraph(f"The share that the model expects of each class.{_cut(history)}")
         yield _image(plots.priors_figure(history), "The prior of each class over the rows")
@@ -131,45 +131,49 @@ def _accuracy(history: History, summary: Mapping[str, Any]) -> Iterator[str]:
     yield _image(plots.accuracy_figure(history), "Accuracy over the rows, beside the baselines")
 
 
-def _drift(history: History, drift: Drift | None) -> Iterator[str]:
+def _drift(history: History) -> Iterator[str]:
+    drift = measure_drift(history)
+    paths = None if drift is None else smoothed_paths(history, drift)
     yield "<h2>The path of each class</h2>"
-    if drift is None:
+    if drift is not None and paths is not None:
+        shown = len(drift_plots.shown_features(drift))
+        where = f"the {shown} features that drift most" if shown < len(drift.features) else ""
+        gaps = "straight" if drift_plots.has_a_panel_a_class(drift) else "dotted"
         yield _paragraph(
-            "The smoothed path of so many classes, features and steps is too large to draw; "
-            "a shorter lag makes it smaller."
-            if history.path_is_too_large
-            else "Too few steps were learned to draw a path."
+            f"A line is the model's smoothed centroid of a class, in {where or 'each feature'}, "
+            f"and is {gaps} while the class is absent. Its band is two standard deviations of the "
+            "centroid's uncertainty on each side. A dot is the mean of the class's own rows in a "
+            f"window of {wording.counted(drift.window, 'row')}.{_cut(history)}"
         )
-        return
-    shown, count = len(drift_plots.shown_features(drift)), len(drift.features)
-    where = "in each feature" if shown == count else f"in the {shown} features that drift most"
-    yield _paragraph(
-        f"Each class's smoothed centroid {where}. A band is two standard deviations of the "
-        f"centroid's uncertainty on each side; single rows scatter more widely.{_cut(history)}"
-    )
-    yield _image(drift_plots.paths_figure(history, drift), "The smoothed path of each class")
+        yield _image(drift_plots.paths_figure(history, drift, paths), "The path of each class")
+    elif history.path_is_too_large or history.windows.is_too_large:
+        yield _paragraph("There are too many classes, features and steps in the lag to draw it.")
+    else:
+        yield _paragraph("Too few steps were learned to draw it.")
+    if drift is not None:
+        yield from _movement(history, drift)
+
+
+def _movement(history: History, drift: Drift) -> Iterator[str]:
     yield "<h2>Which features drift, and whether the classes move together</h2>"
     yield _paragraph(_verdict(drift))
     yield _image(drift_plots.movement_figure(history, drift), "Drift by feature; class separation")
     yield _paragraph(
-        "Drift is the standard deviation of a centroid over time, in units of the feature's own "
-        "over the whole recording. The distance is the median over the classes, in the same units.",
+        "Drift is how far a class's mean varies from window to window, beyond chance. At 1 it "
+        "accounts for all of the feature's variation. The distance is the median over the classes.",
         "quiet",
     )
-    total = np.maximum(drift.shared + drift.own, 1e-300)
     rows = [
-        (drift.features[at], f"{drift.amount[at]:.2f}", f"{drift.shared[at] / total[at]:.0%}")
+        (drift.features[at], f"{drift.amount[at]:.2f}", f"{drift.shared[at]:.0%}")
         for at in drift.ranking
     ]
-    yield _folded(f"All {wording.counted(count, 'feature')}", _table(("", "drift", "shared"), rows))
+    yield _folded("Every feature", _table(("", "drift", "shared"), rows))
 
 
 def _verdict(drift: Drift) -> str:
     first, together = int(drift.ranking[0]), drift.togetherness
     if drift.amount[first] < _SLIGHT_DRIFT:
-        return (
-            f"The centroids hardly move: under {_SLIGHT_DRIFT} standard deviations in any feature."
-        )
+        return f"The classes hardly move: under {_SLIGHT_DRIFT} standard deviations in any feature."
     verdict = (
         f"“{drift.features[first]}” drifts most, by {drift.amount[first]:.2f} standard deviations."
     )
@@ -182,7 +186,7 @@ def _verdict(drift: Drift) -> str:
         (-2.0, "apart, in opposite directions"),
     )
     manner = next(words for least, words in manners if together >= least)
-    return f"{verdict} The classes move {manner}: their paths' mean correlation is {together:.2f}."
+    return f"{verdict} The classes move {manner}: their paths' mean correlation is {together:z.2f}."
 
 
 def _confusion(history: History) -> Iterator[str]:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from nsda_stream.arrays import Floats, Ints
@@ -27,6 +28,13 @@ def commonest(history: History, labels: Sequence[str]) -> list[int]:
     return natural_order(labels, by_count[:MOST_CLASSES])
 
 
+def class_legend(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str]) -> None:
+    names = [f"class {label}" if len(label) < 3 else short(label) for label in labels]
+    columns = 8 if max(map(len, names)) < 9 else 4
+    for line in figure.legend(lines, names, loc="outside upper left", ncols=columns).get_lines():
+        line.set_linewidth(3)
+
+
 def window_rows(history: History) -> int:
     wanted = max(history.rows / _WINDOWS, min(_FEWEST_IN_A_WINDOW, history.rows / 8))
     return history.bin_rows * max(1, round(wanted / history.bin_rows))
@@ -46,21 +54,23 @@ def draw_accuracy(axes: Axes, history: History) -> None:
     peers = [name for name in scores if name != MODEL and name not in BASELINES]
     colour_of = dict(zip((MODEL, *peers), (*COLOURS, "#882255"), strict=False))
     curves = {name: _accuracy_by_window(history, name) for name in (MODEL, *peers, *BASELINES)}
+    # A hopeless baseline must not flatten the curves that matter.
+    lowest = {name: accuracy.min(initial=1.0) for name, (_, accuracy) in curves.items()}
+    rival = max(float(np.percentile([*curves[name][1], 1.0], 10)) for name in BASELINES)
+    floor = min(rival, 0.95, *(lowest[name] for name in (MODEL, *peers)))
     for name, (rows, accuracy) in curves.items():
+        is_below = name in BASELINES and 2 * (accuracy < floor).sum() > len(rows)
+        overall = scores[name].metrics()["accuracy"] or 0
         axes.plot(
-            rows,
-            accuracy,
+            [] if is_below else rows,
+            [] if is_below else accuracy,
             color=colour_of.get(name, "#555555" if name == "no_change" else "#aaaaaa"),
             linestyle={"no_change": "--", "majority": ":"}.get(name, "-"),
             linewidth=2.2 if name == MODEL else 1.3,
             marker="." if len(rows) < 3 else "",
             zorder=3 if name == MODEL else 2,
-            label=f"{TITLES.get(name, name)} {scores[name].metrics()['accuracy'] or 0:.1%}",
+            label=f"{TITLES.get(name, name)} {overall:.1%}" + " (below)" * bool(is_below),
         )
-    # A hopeless baseline must not flatten the curves that matter.
-    lowest = {name: accuracy.min(initial=1.0) for name, (_, accuracy) in curves.items()}
-    rival = max(lowest[name] for name in BASELINES)
-    floor = min(rival, 0.95, *(lowest[name] for name in (MODEL, *peers)))
     axes.set_ylim(max(floor - 0.08 * (1 - floor), -0.01), 1 + 0.03 * (1 - floor))
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0.2)
@@ -75,6 +85,7 @@ def accuracy_figure(history: History) -> Figure:
 
 def priors_figure(history: History) -> Figure:
     labels, moments = history.replay.engine.labels, history.moments.items
+    moments = moments[1:] or moments  # after one row, one class has all
     shown, rows = commonest(history, labels), [moment.row for moment in moments]
     priors = np.full((len(labels), len(moments)), np.nan)
     for at, moment in enumerate(moments):
@@ -85,7 +96,7 @@ def priors_figure(history: History) -> Figure:
         lines = [axes.plot(rows, priors[at], c)[0] for at, c in zip(shown, COLOURS, strict=False)]
         axes.set_ylim(-0.01, 1.01)
         axes.yaxis.set_major_formatter(PercentFormatter(1.0))
-        figure.legend(lines, [short(labels[at]) for at in shown], loc="outside upper left", ncols=4)
+        class_legend(figure, lines, [labels[at] for at in shown])
     else:
         figure = new_figure(1.2 + 0.16 * len(shown))
         axes = figure.subplots()
@@ -123,7 +134,7 @@ def confusion_figure(history: History) -> Figure:
     axes = figure.subplots()
     shares = counts / np.maximum(totals, 1)[:, None]
     image = axes.imshow(shares, "Blues", PowerNorm(0.5, 0, 1), aspect="auto", interpolation="none")
-    crowded = sum(map(len, names)) > 9 * side
+    crowded = sum(map(len, names)) > 7 * side
     axes.set_xticks(range(size), names, rotation=90 * crowded, fontsize=8.5)
     axes.set_yticks(range(size), names, fontsize=8.5)
     axes.set(xlabel="predicted class", ylabel="true class")
@@ -151,7 +162,8 @@ def calibration_figure(history: History) -> Figure:
     stated = confidence[filled] / count
     curve.plot([0, 1], [0, 1], color="#999999", linestyle="--", linewidth=1)
     curve.vlines(stated, centre - reach, centre + reach, color=COLOURS[0], alpha=0.35)
-    curve.plot(stated, accuracy, "o-", color=COLOURS[0], markersize=4)
+    curve.plot(stated, accuracy, "o", color=COLOURS[0], markersize=4)
+    curve.plot(stated[count >= 30], accuracy[count >= 30], color=COLOURS[0])
     curve.set(ylim=(-0.02, 1.02), ylabel="how often it was right")
     curve.yaxis.set_major_formatter(PercentFormatter(1.0))
     middles = (np.arange(CONFIDENCE_BINS) + 0.5) / CONFIDENCE_BINS

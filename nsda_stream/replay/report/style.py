@@ -100,8 +100,8 @@ def _brief(row: float) -> str:
 
 def _time(stamp: float, span: float, dated: bool) -> str:
     if not dated:
-        return f"{stamp:,.0f}" if 100 < abs(stamp) < 1e10 and span > 100 else f"{stamp:.6g}"
+        return f"t = {stamp:,.0f}" if abs(stamp) < 1e10 and span > 100 else f"t = {stamp:.6g}"
     days = span / SECOND / 86_400
     return date_of(stamp).strftime(
-        "%Y-%m-%d" if days > 10 else "%m-%d %H:%M" if days > 0.2 else "%X"
+        "%Y-%m-%d" if days > 10 else "%d %b %H:%M" if days > 0.2 else "%X"
     )
