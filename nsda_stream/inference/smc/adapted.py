@@ -21,11 +21,12 @@ def look_ahead(
     Returns the innovations (d, N), log p(rows | parent) (N,), and the least squared Mahalanobis
     distance of the rows from any parent.
     """
-    innovations, log_likelihood, nearest = _look_ahead(
+    innovations, log_likelihood, ceiling = _look_ahead(
         means, evidence.project, evidence.target, evidence.gains, evidence.constant
     )
     if mixing is None:
-        return innovations, log_likelihood, nearest
+        best = float(log_likelihood[log_likelihood.argmax()])
+        return innovations, log_likelihood, 2 * (ceiling - best)
     variances = 1 + evidence.gains[:, None] ** 2 * mixing
     distances = (innovations**2 / variances).sum(axis=0)
     log_likelihood = evidence.constant - 0.5 * (distances + np.log(variances).sum(axis=0))
@@ -68,6 +69,7 @@ def propose_blindly(
 def _look_ahead(
     means: Floats, project: Floats, target: Floats, gains: Floats, constant: float
 ) -> tuple[Floats, Floats, float]:
+    """The innovations (d, N), the log likelihoods (N,), and that of a perfect prediction."""
     width, count = means.shape
     innovations, distances = np.empty((width, count)), np.zeros(count)
     for i in range(width):
@@ -81,11 +83,9 @@ def _look_ahead(
         constant += 0.5 * math.log(precision)
         for n in range(count):
             distances[n] += precision * innovations[i, n] * innovations[i, n]
-    nearest = math.inf
     for n in range(count):
-        nearest = distances[n] if distances[n] < nearest else nearest
         distances[n] = constant - 0.5 * distances[n]
-    return innovations, distances, nearest
+    return innovations, distances, constant
 
 
 @fast_kernel

@@ -50,22 +50,12 @@ class Weighing(NamedTuple):
 
 def weigh(log_weights: Floats) -> Weighing | None:
     """Leave log space. None where no weight is positive."""
-    weights, peak = _below_peak(log_weights)
-    total, squares = _sums(np.exp(weights, out=weights))
-    if not total >= 1:  # NaN too
+    peak = float(log_weights[log_weights.argmax()])  # quicker than max, and as sure to find NaN
+    if not math.isfinite(peak):
         return None
+    weights = log_weights - peak
+    total, squares = _sums(np.exp(weights, out=weights))
     return Weighing(weights, peak + math.log(total), total * total / squares)
-
-
-@fast_kernel
-def _below_peak(values: Floats) -> tuple[Floats, float]:
-    peak = -math.inf
-    for n in range(len(values)):
-        peak = values[n] if values[n] > peak else peak
-    lowered = np.empty(len(values))
-    for n in range(len(values)):
-        lowered[n] = values[n] - peak
-    return lowered, peak
 
 
 @fast_kernel
