@@ -1,7 +1,10 @@
 """The commands, each from a module of its own."""
 
+from typing import Annotated
+
 import typer
 
+from nsda_stream._version import __version__
 from nsda_stream.cli.demo import demo
 from nsda_stream.cli.feed import feed
 from nsda_stream.cli.inspect import inspect
@@ -21,8 +24,19 @@ app.command()(feed)
 app.command()(inspect)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"nsda-stream {__version__}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+]
+
+
 @app.callback()
-def _nsda() -> None:
+def _nsda(version: Version = False) -> None:
     """Classify streams whose classes drift."""
 
 

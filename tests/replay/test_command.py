@@ -11,7 +11,7 @@ import sys
 import pandas as pd
 import pytest
 
-from nsda_stream import NSDAClassifier
+from nsda_stream import NSDAClassifier, __version__
 from tests.replay.helpers import as_text, nsda, start, summary, table, write
 
 TABLE = table(200)
@@ -28,6 +28,10 @@ def test_the_summary_says_what_was_chosen(path):
     for text in ("target 'label', time 'time'", "200 rows", "no change", "majority", expected):
         assert text in result.stdout
     assert "skipped" not in result.stdout
+
+
+def test_version():
+    assert nsda("--version").stdout == f"nsda-stream {__version__}\n"
 
 
 def test_counts_appear_when_they_are_not_zero(tmp_path):

@@ -316,3 +316,20 @@ def test_time_formats_by_option(tmp_path):
     assert first_time("1500", "ms") == "1970-01-01T00:00:01.500000Z"
     assert first_time("1710000000", "number") == 1710000000
     assert first_time("day 070 of 2024", "day %j of %Y") == "2024-03-10T00:00:00Z"
+
+
+@pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        ("x;label\n1,5;a\n2,5;b\n", {"x": 1.5, "label": "a"}),
+        ("x,z,label\nNA,NA,a\n1,2,b\n3,4,b\n", {"x": None, "z": None, "label": "a"}),
+        ("Rate,100\nfoo,bar\n1.5,0\n2.5,1\n3.5,0\n", {"foo": 1.5, "label": "0"}),
+        ("Site,North\n\nfoo,bar\n1.5,a\n2.5,b\n3.5,a\n", {"foo": 1.5, "label": "a"}),
+        ("id,x,label\n#1,.5,a\n#2,.7,b\n#3,.7,b\n", {"id": "#1", "x": 0.5, "label": "a"}),
+        ("10m,20m,kind\n1,.5,0\n2,.7,1\n", {"10m": 1, "20m": 0.5, "label": "0"}),
+        ("deck,label\n1st,a\n2nd,b\n1st,a\n", {"deck": "1st", "label": "a"}),
+        ('{"x":1,"kind":"a"}\n{"x":2,"kind":"b","z":1}\n', {"x": 1, "z": None, "label": "a"}),
+    ],
+)
+def test_small_files_that_invite_a_wrong_guess(tmp_path, text, first):
+    assert read(write(tmp_path, text)).records[0] == first

@@ -27,7 +27,9 @@ from nsda_stream.replay.reading.table import (
 from nsda_stream.replay.reading.text import Block
 
 MAX_LINES_IN_A_ROW = 100
-_TOTAL = re.compile(r'"?(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b', re.IGNORECASE)
+_TOTAL = re.compile(
+    r'"?(grand )?(totals?|sum|summe|gesamt|average|mean):?"?( *[,;|\t]| +[-\d])', re.IGNORECASE
+)
 
 
 def read_delimited(

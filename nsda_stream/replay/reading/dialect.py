@@ -19,7 +19,7 @@ TIME_NAMES = ("time", "timestamp", "t")
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 150_000
-_COMMENT = ("#", "%", "//")
+_COMMENT = re.compile(r"(#+|%+|//)(\s|$)")
 
 
 class Row(NamedTuple):
@@ -54,6 +54,10 @@ def _kind(cell: str) -> Literal["empty", "value", "word"]:
     return "word"
 
 
+def _has_unit(cell: str) -> bool:
+    return _kind(cell) == "value" and not (is_number(cell) or is_date(cell) or is_clock(cell))
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     """Forgives stray quotes."""
     if '"' not in line or len(line) > csv.field_size_limit():
@@ -74,7 +78,7 @@ def _rows(lines: Sequence[str], delimiter: str) -> list[Row]:
             count = next(odd, 1) if re.search(f'(^|{re.escape(delimiter)})"[^"]*$', line) else 1
             line = " ".join(lines[index : index + count])
         cells = [tidy(cell) for cell in split_line(line, delimiter)]
-        commented = line.startswith(_COMMENT) and cells[0].lower() not in NO_NUMBER
+        commented = bool(_COMMENT.match(line))
         if any(cells) and not line.startswith("```"):
             rows.append(Row(index, count, cells, commented))
         index += count
@@ -169,6 +173,9 @@ class _Layout:
             kinds = Counter(_kind(row.cells[column]) for row in later)
             if kinds["value"] and kinds["value"] >= kinds["word"]:
                 self._value_columns.append(column)
+        self._with_units = {
+            at for at in self._value_columns if any(_has_unit(row.cells[at]) for row in later)
+        }
 
     def _cells(self, row: Row) -> list[str]:
         """Without a comment mark, as NumPy puts one before its header."""
@@ -179,8 +186,13 @@ class _Layout:
         return row.cells
 
     def _tally(self, row: Row) -> Counter[str]:
+        """Over the columns of values. Above plain numbers, 400nm is a name."""
         cells = self._cells(row)
-        return Counter(_kind(cells[at]) for at in self._value_columns if at < len(cells))
+        return Counter(
+            "word" if at not in self._with_units and _has_unit(cells[at]) else _kind(cells[at])
+            for at in self._value_columns
+            if at < len(cells)
+        )
 
     def _is_data(self, row: Row) -> bool:
         tally = self._tally(row)
@@ -246,13 +258,16 @@ class _Layout:
         first = self._body[0]
         return first if forced or self._is_numbered_header(first) else None
 
-    def _worth_as_header(self, row: Row) -> tuple[bool, bool, bool, int]:
+    def _worth_as_header(self, row: Row) -> tuple[int, ...]:
         """A title, a row of groups and a row of units each lose to the names."""
         cells = self._cells(row)
         fits = self.width - 1 <= len(cells) and not any(cells[self.width :])
         has_known_name = any(folded(cell) in self._names for cell in cells)
         different = len({cell for cell in cells if cell})
-        return fits, not row.commented, has_known_name and 2 * different > self.width, different
+        is_named = has_known_name and 2 * different > self.width
+        is_next_to_a_row = any(other.at == row.at + row.lines for other in self._rows)
+        values = self._tally(row)["value"]
+        return fits, not row.commented, is_named, different - values, is_next_to_a_row
 
     def first_data_line(self, header: Row | None, *, trusting: bool) -> int:
         """Only rows with nothing of data about them are passed over; others are bad rows."""
@@ -280,7 +295,7 @@ class _Layout:
         others = [row.cells[at] for at in marked if at not in self._value_columns]
         own = self._own_words(row)
         is_alien = all(cell in own or not cell.strip("-") for cell in others)
-        return bool(marked) and is_alien and len(self._value_columns) > 1
+        return len(marked) > len(others) and is_alien and len(self._value_columns) > 1
 
     def aligned(self, header: Row) -> list[str]:
         """The names, one for each column of the data where that can be made out."""

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -37,7 +37,9 @@ _SHAPES = {
     )
     for mark, groups in ((".", "[, ']"), (",", "[. ']"))
 }
-_WITH_UNIT = re.compile(r"([-+(]?)([$€£¥]?) ?([-+]?[\d.,' ]*\d\)?) ?([^\d\s.,:_-][^\d]{0,7}[23]?)?")
+_WITH_UNIT = re.compile(
+    r"([-+(]?)([$€£¥]?) ?([-+]?[\d.,' ]*\d\)?) ?([^\d\s.,;|:_-][^\d,;|\t]{0,7}[23]?)?"
+)
 
 
 def parse_number(text: str, mark: str = ".") -> float | None:
@@ -204,7 +206,9 @@ class NumberColumn:
 
     def _look_ahead_for_mark(self, cells: Cells, example: str, seen: str) -> str:
         style, has_whole_numbers = self._style, False
-        for more in chain([cells], filter(is_text, self._later())):
+        # Where other columns show the mark, a later row that disagrees is a bad row anyway.
+        later = islice(self._later(), None if style.usual_mark is None else 4)
+        for more in chain([cells], filter(is_text, later)):
             if mark := decimal_mark(more):
                 return mark
             whole = pc.match_substring_regex(more, r"^\s*-?[1-9]\d*\s*$")

@@ -109,7 +109,7 @@ def _profile_of_text(cells: Cells) -> Profile:
     for text, count in words.items():
         units[split_unit(text)[1]] += count
     unit = max(units, key=units.__getitem__, default="")
-    if 2 * units[unit] <= filled:
+    if 2 * units[unit] <= filled or sum(words.values()) - units[unit] > _STRAY_SHARE * filled:
         unit = ""
     number_of = {text: _any_number(text, unit) for text in counts}
     words = {text: count for text, count in words.items() if number_of[text] is None}

@@ -196,7 +196,7 @@ class _Chooser:
         candidates = [
             name
             for name in self._free()
-            if self._profiles[name].kind in ("number", "words") or not table.of_records
+            if not table.of_records or self._is_in_most_records(name)
             if table.declared.get(name) != "index" and self._profiles[name].kind != "date"
         ]
         # A trailing delimiter makes an empty last column with no name.
@@ -217,6 +217,10 @@ class _Chooser:
                 "class; name the target with --target, or a file of labels with --labels"
             )
         return last
+
+    def _is_in_most_records(self, name: str) -> bool:
+        most = max(profile.filled for profile in self._profiles.values())
+        return 2 * self._profiles[name].filled > most
 
     def _check_target(self, name: str) -> None:
         profile = self._profiles.get(name, _UNSEEN)
