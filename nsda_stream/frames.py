@@ -84,6 +84,9 @@ def read_times(t: Any, rows: int) -> tuple[Floats, Stamp]:
     if array.dtype.kind in "iuf" and rows and np.isfinite(array).all():
         stamp_of(float(np.abs(array).max()))
         return array.astype(np.float64), Stamp(0.0)
+    if array.dtype.kind == "M" and rows and not np.isnat(array).any():
+        stamps = array.astype("datetime64[us]").astype(np.int64).astype(np.float64)
+        return stamps, stamp_of(next(iter(t)))
     stamps, first = np.full(rows, math.nan), None
     for index, time in enumerate(_entries(t)):
         if time is None:

@@ -95,7 +95,7 @@ def correlated_classes(rows, features, seed=0):
 def covariance_of(layout, owner):
     """In model units, from the whitener's blocks."""
     features, block = layout.plan.features, layout.plan.block
-    rows = layout.beliefs.whitener[owner, 0].swapaxes(1, 2).reshape(-1, block)[:features]
+    rows = layout.beliefs.whitener[owner].swapaxes(1, 2).reshape(-1, block)[:features]
     whitener = np.zeros((features, features + block))
     for feature, row in enumerate(rows):
         start = feature - feature % block

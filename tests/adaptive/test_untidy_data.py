@@ -213,3 +213,17 @@ def test_any_finite_rows_give_probabilities(rows, discriminant):
         assert not proba or (min(proba) >= 0 and sum(proba) == pytest.approx(1))
     twin = copy.deepcopy(model)
     assert twin.predict_proba_one({"a": 1}) == model.predict_proba_one({"a": 1})
+
+
+def test_a_stream_that_outgrows_a_qda_head_keeps_the_other():
+    rng = np.random.default_rng(0)
+    labels = [
+        *rng.integers(2, size=1500).tolist(),
+        *range(2, 20),
+        *rng.integers(2, size=100).tolist(),
+    ]
+    values = rng.normal(size=(len(labels), 32)) * np.where(labels, 2, 1)[:, None]
+    model = NSDAClassifier()
+    answers = prequential(model, values, labels)
+    assert [name for name in model.diagnostics()["weights"] if "qda" in name] == ["steady qda"]
+    assert accuracy(answers[-100:], labels[-100:]) > 0.95

@@ -30,9 +30,9 @@ from nsda_stream.inference.lanes import (
     total,
 )
 
-_NOVELTY = 0.75  # standard deviations above the mean squared distance
+_NOVELTY = 1.0  # standard deviations above the mean squared distance
 _LEAST_GAIN = 0.03
-_MASS_KEPT = 0.998
+_MASS_KEPT = 0.9995
 _SPREAD_MEMORY = 300.0
 
 

@@ -7,7 +7,6 @@ a *whitener* W, the inverse of its Cholesky factor, so that a squared distance i
 import math
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive.recipe import QDA
 from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
 from nsda_stream.inference.compiled import lane_kernel
 from nsda_stream.inference.lanes import LANES, Lanes, fma, load, splat, spread, store, total
@@ -21,22 +20,30 @@ _NOT_DENORMAL = 1e-150
 
 
 @lane_kernel
+def factor_of(plan: Plan, owner: int, member: int) -> int:
+    """A pooled covariance's index is its member's."""
+    return (
+        member if owner == POOLED else plan.members + (owner - 1) * plan.quadratic_members + member
+    )
+
+
+@lane_kernel
 def squared_distance(
-    plan: Plan, beliefs: Beliefs, scratch: Scratch, owner: int, member: int, label: int
+    plan: Plan, beliefs: Beliefs, scratch: Scratch, factor: int, member: int, label: int
 ) -> float:
     """|W r|² for the residual of `label` under `member`, with no value missing."""
     whitener, residual = beliefs.whitener, scratch.residual
     squares = splat(0.0)
     start = 0
-    for chunk in range(whitener.shape[2]):
+    for chunk in range(whitener.shape[1]):
         if chunk * LANES == start + plan.block:
             start += plan.block
         even, odd = splat(0.0), splat(0.0)
         for pair in range((min((chunk + 1) * LANES, plan.features) - start + 1) >> 1):
             column = 2 * pair
-            weights = load(whitener, (owner, member, chunk, column, 0))
+            weights = load(whitener, (factor, chunk, column, 0))
             even = fma(weights, spread(residual, (member, label, start + column)), even)
-            weights = load(whitener, (owner, member, chunk, column + 1, 0))
+            weights = load(whitener, (factor, chunk, column + 1, 0))
             odd = fma(weights, spread(residual, (member, label, start + column + 1)), odd)
         even += odd
         squares = fma(even, even, squares)
@@ -49,7 +56,7 @@ def refresh_due(
 ) -> None:
     """Refactor what has gone stale: often while young, then at a cost of O(d²) a row."""
     period = max(32, plan.block // 2)
-    owners = min(beliefs.whitener.shape[0], 1 + beliefs.classes)
+    owners = min(len(evidence.updates), 1 + beliefs.classes)
     if evidence.must_refresh:
         evidence.must_refresh = 0
         for owner in range(owners):
@@ -73,20 +80,19 @@ def _refresh_owner(
         return
     evidence.updates_at_refresh[owner] = updates
     evidence.rows_at_refresh[owner] = evidence.rows
-    for member in range(plan.members):
-        if owner == POOLED or plan.active[QDA + member]:
-            _shrink(plan, beliefs, evidence, scratch, owner, member)
-            log_det = 0.0
-            for start in range(0, plan.features, plan.block):
-                size = min(plan.block, plan.features - start)
-                log_det += _factor_block(evidence, scratch, owner, member, start, size)
-                _store_whitener(beliefs, scratch, owner, member, start, size)
-            beliefs.log_det[member, owner] = log_det
+    for member in range(plan.members if owner == POOLED else plan.quadratic_members):
+        factor = factor_of(plan, owner, member)
+        _shrink(plan, beliefs, evidence, scratch, factor, member)
+        beliefs.log_det[factor] = 0.0
+        for start in range(0, plan.features, plan.block):
+            size = min(plan.block, plan.features - start)
+            beliefs.log_det[factor] += _factor_block(evidence, scratch, factor, member, start, size)
+            _store_whitener(beliefs, scratch, factor, start, size)
 
 
 @lane_kernel
 def _shrink(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, owner: int, member: int
+    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, factor: int, member: int
 ) -> None:
     """Set the covariance's diagonal, and scales p and o for the rest of it:
 
@@ -98,17 +104,17 @@ def _shrink(
     dimension = min(plan.features, plan.block)
     for feature in range(plan.features):
         column, whole = feature % plan.block, beliefs.variance[feature]
-        rows = evidence.scatter_weight[POOLED, member, feature]
-        scatter = evidence.scatter[POOLED, member, feature, column]
+        rows = evidence.scatter_weight[member, feature]
+        scatter = evidence.scatter[member, feature, column]
         # Far classes or a jump inflate the whole variance, which must not blur the near classes.
         typical = min(whole, 100 * scatter / (rows + 1e-9) + whole * (1e-7 + 1 / (1 + rows) ** 3))
         variance = (scatter + _PRIOR_ROWS * _PRIOR_SHARE * typical) / (rows + _PRIOR_ROWS)
         pooled_share, own_share = 1 / (rows + _PRIOR_ROWS + dimension), 0.0
-        if owner != POOLED:
+        if factor >= plan.members:
             borrowed = dimension + 4.0
-            own_share = 1 / (evidence.scatter_weight[owner, member, feature] + borrowed)
+            own_share = 1 / (evidence.scatter_weight[factor, feature] + borrowed)
             pooled_share *= borrowed * own_share
-            own_scatter = evidence.scatter[owner, member, feature, column]
+            own_scatter = evidence.scatter[factor, feature, column]
             variance = (own_scatter + borrowed * variance) * own_share
         sightings = evidence.sightings[feature] + 1e-9
         if 4 * sightings < evidence.rows:
@@ -135,7 +141,7 @@ def _eliminate(upper: Floats, rows: Floats, row: int, first: int, column: int) -
 
 @lane_kernel
 def _factor_block(
-    evidence: Evidence, scratch: Scratch, owner: int, member: int, start: int, size: int
+    evidence: Evidence, scratch: Scratch, factor: int, member: int, start: int, size: int
 ) -> float:
     """Row by row, cov = UᵀU into `scratch.upper` and U⁻ᵀ into `scratch.inverse`; the log det."""
     upper, inverse = scratch.upper, scratch.inverse
@@ -143,9 +149,9 @@ def _factor_block(
     for row in range(size):
         feature, own_chunk = start + row, row - row % LANES
         for column in range(own_chunk, size, LANES):
-            pooled = load(evidence.scatter, (POOLED, member, feature, column))
+            pooled = load(evidence.scatter, (member, feature, column))
             pooled *= load(scratch.pooled_scale, start + column) * scratch.pooled_scale[feature]
-            own = load(evidence.scatter, (owner, member, feature, column))
+            own = load(evidence.scatter, (factor, feature, column))
             own *= load(scratch.own_scale, start + column) * scratch.own_scale[feature]
             store(upper, (row, column), pooled + own - _eliminate(upper, upper, row, 0, column))
         variance = pivot = scratch.diagonal[feature]
@@ -165,13 +171,11 @@ def _factor_block(
 
 
 @lane_kernel
-def _store_whitener(
-    beliefs: Beliefs, scratch: Scratch, owner: int, member: int, start: int, size: int
-) -> None:
+def _store_whitener(beliefs: Beliefs, scratch: Scratch, factor: int, start: int, size: int) -> None:
     for row in range(size):
         chunk, lane = (start + row) // LANES, row % LANES
         for column in range(row + 1):
-            beliefs.whitener[owner, member, chunk, column, lane] = scratch.inverse[row, column]
+            beliefs.whitener[factor, chunk, column, lane] = scratch.inverse[row, column]
 
 
 @lane_kernel
@@ -201,20 +205,16 @@ def add_innovation(
         counted = load(scratch.counted, at)
         store(scratch.kept, at, fma(counted, keep - 1, 1.0))
         store(scratch.added, at, load(scratch.residual, (member, label, at)) * counted * root_share)
-    _add_to_scatter(plan, beliefs, evidence, scratch, POOLED, member, weight)
-    if plan.active[QDA + member]:
-        _add_to_scatter(plan, beliefs, evidence, scratch, 1 + label, member, weight)
+    _add_to_scatter(plan, beliefs, evidence, scratch, member, weight)
+    if member < plan.quadratic_members:
+        _add_to_scatter(
+            plan, beliefs, evidence, scratch, factor_of(plan, 1 + label, member), weight
+        )
 
 
 @lane_kernel
 def _add_to_scatter(
-    plan: Plan,
-    beliefs: Beliefs,
-    evidence: Evidence,
-    scratch: Scratch,
-    owner: int,
-    member: int,
-    weight: float,
+    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, factor: int, weight: float
 ) -> None:
     scatter, kept, added = evidence.scatter, scratch.kept, scratch.added
     for start in range(0, plan.features, plan.block):
@@ -223,7 +223,7 @@ def _add_to_scatter(
             row_kept, row_added = spread(kept, start + row), spread(added, start + row)
             for chunk in range(row >> 3, (size + LANES - 1) >> 3):
                 column = chunk * LANES
-                at = (owner, member, start + row, column)
+                at = (factor, start + row, column)
                 product = fma(row_added, load(added, start + column), _NOT_DENORMAL)
                 store(
                     scatter,
@@ -232,25 +232,19 @@ def _add_to_scatter(
                 )
     for column in range(0, plan.features, LANES):
         keep = load(kept, column)
-        rows = load(evidence.scatter_weight, (owner, member, column)) * keep * keep
+        rows = load(evidence.scatter_weight, (factor, column)) * keep * keep
         store(
             evidence.scatter_weight,
-            (owner, member, column),
+            (factor, column),
             fma(load(scratch.counted, column), weight, rows),
         )
     if scratch.missing_count:
-        _add_imputation_variance(plan, beliefs, evidence, scratch, owner, member, weight)
+        _add_imputation_variance(plan, beliefs, evidence, scratch, factor, weight)
 
 
 @lane_kernel
 def _add_imputation_variance(
-    plan: Plan,
-    beliefs: Beliefs,
-    evidence: Evidence,
-    scratch: Scratch,
-    owner: int,
-    member: int,
-    weight: float,
+    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, factor: int, weight: float
 ) -> None:
     """An expected value varies less than a real one, by its variance given the other features."""
     for feature in range(plan.features):
@@ -259,7 +253,7 @@ def _add_imputation_variance(
             end = min(feature - column + plan.block, plan.features)
             squares = splat(0.0)
             for chunk in range(feature // LANES, (end + LANES - 1) // LANES):
-                entries = load(beliefs.whitener, (owner, member, chunk, column, 0))
+                entries = load(beliefs.whitener, (factor, chunk, column, 0))
                 squares = fma(entries, entries, squares)
             if total(squares) > 0:
-                evidence.scatter[owner, member, feature, column] += weight / total(squares)
+                evidence.scatter[factor, feature, column] += weight / total(squares)

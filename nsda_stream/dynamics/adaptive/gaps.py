@@ -18,7 +18,7 @@ def distances_with_gaps(
     plan: Plan,
     beliefs: Beliefs,
     scratch: Scratch,
-    owner: int,
+    factor: int,
     member: int,
     first: int,
     last: int,
@@ -36,14 +36,14 @@ def distances_with_gaps(
         count = 0
         for column in range(size):
             if scratch.missing[start + column]:
-                length = _add_direction(beliefs, scratch, owner, member, start, size, column, count)
+                length = _add_direction(beliefs, scratch, factor, start, size, column, count)
                 if length > 0:
                     log_det += math.log(length)
                     count += 1
         for label in range(first, last):
-            _whiten(beliefs, scratch, owner, member, label, start, size)
+            _whiten(beliefs, scratch, factor, member, label, start, size)
             distances[label] += _project_away(scratch, size, count)
-            _fill_gaps(beliefs, scratch, owner, member, label, start, size)
+            _fill_gaps(beliefs, scratch, factor, member, label, start, size)
     return log_det
 
 
@@ -66,18 +66,11 @@ def _project_away(scratch: Scratch, size: int, count: int) -> float:
 
 @lane_kernel
 def _add_direction(
-    beliefs: Beliefs,
-    scratch: Scratch,
-    owner: int,
-    member: int,
-    start: int,
-    size: int,
-    column: int,
-    count: int,
+    beliefs: Beliefs, scratch: Scratch, factor: int, start: int, size: int, column: int, count: int
 ) -> float:
     """One step of Gram-Schmidt on a column of the whitener; returns its squared length."""
     for at in range(0, size, LANES):
-        entries = load(beliefs.whitener, (owner, member, (start + at) // LANES, column, 0))
+        entries = load(beliefs.whitener, (factor, (start + at) // LANES, column, 0))
         store(scratch.whitened, at, entries)
     length = _project_away(scratch, size, count)
     if length > 0:
@@ -88,27 +81,27 @@ def _add_direction(
 
 @lane_kernel
 def _whiten(
-    beliefs: Beliefs, scratch: Scratch, owner: int, member: int, label: int, start: int, size: int
+    beliefs: Beliefs, scratch: Scratch, factor: int, member: int, label: int, start: int, size: int
 ) -> None:
     for at in range(0, size, LANES):
         result = splat(0.0)
         for column in range(min(at + LANES, size)):
-            weights = load(beliefs.whitener, (owner, member, (start + at) // LANES, column, 0))
+            weights = load(beliefs.whitener, (factor, (start + at) // LANES, column, 0))
             result = fma(weights, spread(scratch.residual, (member, label, start + column)), result)
         store(scratch.whitened, at, result)
 
 
 @lane_kernel
 def _fill_gaps(
-    beliefs: Beliefs, scratch: Scratch, owner: int, member: int, label: int, start: int, size: int
+    beliefs: Beliefs, scratch: Scratch, factor: int, member: int, label: int, start: int, size: int
 ) -> None:
     """Solve W r = `scratch.whitened` for r's missing entries: their expected values."""
     for row in range(size):
         chunk, lane = (start + row) // LANES, row % LANES
-        pivot = beliefs.whitener[owner, member, chunk, row, lane]
+        pivot = beliefs.whitener[factor, chunk, row, lane]
         if scratch.missing[start + row] and pivot > 0:
             rest = scratch.whitened[row]
             for column in range(row):
-                weight = beliefs.whitener[owner, member, chunk, column, lane]
+                weight = beliefs.whitener[factor, chunk, column, lane]
                 rest -= weight * scratch.residual[member, label, start + column]
             scratch.residual[member, label, start + row] = rest / pivot

@@ -1,7 +1,7 @@
 """The members' LDA and QDA scores: Student-t log densities around the forecast centroids."""
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive.covariances import POOLED, squared_distance
+from nsda_stream.dynamics.adaptive.covariances import factor_of, squared_distance
 from nsda_stream.dynamics.adaptive.gaps import distances_with_gaps
 from nsda_stream.dynamics.adaptive.recipe import LDA, QDA
 from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch
@@ -29,7 +29,7 @@ def set_residuals(
 @lane_kernel
 def score_heads(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
     for member in range(plan.members):
-        if plan.active[QDA + member]:
+        if member < plan.quadratic_members:
             _measure_own(plan, beliefs, scratch, member)
         # Last, so that the gaps in the residuals, which learning uses, are the pooled estimates.
         _measure_pooled(plan, beliefs, scratch, member)
@@ -40,24 +40,24 @@ def score_heads(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
 def _measure_own(plan: Plan, beliefs: Beliefs, scratch: Scratch, member: int) -> None:
     distances = scratch.own_distance
     for label in range(beliefs.classes):
-        owner = 1 + label
-        scratch.own_log_det[label] = beliefs.log_det[member, owner]
+        factor = factor_of(plan, 1 + label, member)
+        scratch.own_log_det[label] = beliefs.log_det[factor]
         if scratch.missing_count:
             scratch.own_log_det[label] += distances_with_gaps(
-                plan, beliefs, scratch, owner, member, label, label + 1, distances
+                plan, beliefs, scratch, factor, member, label, label + 1, distances
             )
         else:
-            distances[label] = squared_distance(plan, beliefs, scratch, owner, member, label)
+            distances[label] = squared_distance(plan, beliefs, scratch, factor, member, label)
 
 
 @lane_kernel
 def _measure_pooled(plan: Plan, beliefs: Beliefs, scratch: Scratch, member: int) -> None:
     distances = scratch.pooled_distance[member]
     if scratch.missing_count:
-        distances_with_gaps(plan, beliefs, scratch, POOLED, member, 0, beliefs.classes, distances)
+        distances_with_gaps(plan, beliefs, scratch, member, member, 0, beliefs.classes, distances)
     else:
         for label in range(beliefs.classes):
-            distances[label] = squared_distance(plan, beliefs, scratch, POOLED, member, label)
+            distances[label] = squared_distance(plan, beliefs, scratch, member, member, label)
 
 
 @lane_kernel
@@ -70,6 +70,6 @@ def _score_member(plan: Plan, beliefs: Beliefs, scratch: Scratch, member: int) -
         base, offset = log(widening) * (0.5 * DEGREES_OF_FREEDOM), widening * DEGREES_OF_FREEDOM
         pooled = log(offset + load(scratch.pooled_distance, (member, at)))
         store(scratch.scores, (LDA + member, at), fma(pooled, power, base))
-        if plan.active[QDA + member]:
+        if member < plan.quadratic_members:
             own = fma(log(offset + load(scratch.own_distance, at)), power, base)
             store(scratch.scores, (QDA + member, at), fma(load(scratch.own_log_det, at), -0.5, own))

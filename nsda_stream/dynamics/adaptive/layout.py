@@ -92,6 +92,7 @@ class Layout:
         plan.kept_rows = sys.maxsize if settings.lag is None else min(settings.lag + 1, sys.maxsize)
         plan.learns_horizon, plan.learns_weights = recipe.learns_horizon, recipe.learns_weights
         plan.active[active] = 1
+        plan.quadratic_members = _quadratic_members(active)
         for index, member in enumerate(recipe.members):
             plan.shared_drift[index] = member.shared_drift
             plan.own_drift[index] = member.own_drift
@@ -106,24 +107,31 @@ class Layout:
 
     def take(self, other: "Layout") -> None:
         """Carry on from a model that has no more features, classes or journal than this one."""
-        beliefs, evidence = other.beliefs.values(), other.evidence.values()
-        reblocked = self.plan.block < other.plan.block
-        if reblocked:
-            evidence["scatter"] = _diagonal_blocks(evidence["scatter"], self.plan.block)
-            beliefs["whitener"] = _diagonal_whiteners(beliefs["whitener"], self.plan.block)
-        self.beliefs.take(beliefs, exact=False)
-        self.evidence.take(evidence, exact=False)
-        if self.plan.learns_horizon:
-            self.frozen.take(beliefs if reblocked else other.frozen.values(), exact=False)
-        if reblocked:
-            self.evidence.must_refresh = 1
+        arenas = [
+            (self.beliefs, other.beliefs),
+            (self.frozen, other.frozen),
+            (self.evidence, other.evidence),
+        ]
+        before, now = other.plan, self.plan
+        recast = now.block < before.block or now.quadratic_members != before.quadratic_members
+        for ours, theirs in arenas:
+            values = theirs.values()
+            for name, field in ours.fields.items():
+                if recast and field.axes[:1] == ("factors",) and len(values[name]):
+                    values[name] = _recast(name, values[name], before, now)
+            ours.take(values, exact=False)
+        self.evidence.must_refresh |= recast
         dropped = np.arange(EXPERT_LANES)[self.plan.active == 0]
         self.evidence.weights[:, dropped] = 0
         self.evidence.weight_cov[:, dropped] = self.evidence.weight_cov[:, :, dropped] = 0
 
 
+def _quadratic_members(active: list[int]) -> int:
+    return sum(QDA <= expert < NEIGHBOURS for expert in active)
+
+
 def _sizes(recipe: Recipe, active: list[int], features: int, classes: int, journal: int) -> Sizes:
-    owners = 1 + classes * any(QDA <= expert < NEIGHBOURS for expert in active)
+    quadratic = _quadratic_members(active)
     centroid_sets = classes * (CENTROIDS in active)
     return {
         "features": features,
@@ -135,7 +143,8 @@ def _sizes(recipe: Recipe, active: list[int], features: int, classes: int, journ
         "class_lanes": padded(classes),
         "members": len(recipe.members),
         "sharing_classes": classes * any(member.shared_drift for member in recipe.members),
-        "owners": owners,
+        "owners": 1 + classes * bool(quadratic),
+        "factors": len(recipe.members) + classes * quadratic,
         "memory_chunks": (_REMEMBERED_CHUNKS + classes) * (NEIGHBOURS in active),
         "centroid_sets": centroid_sets,
         "centroid_chunks": centroid_sets * CENTROID_CHUNKS,
@@ -144,17 +153,31 @@ def _sizes(recipe: Recipe, active: list[int], features: int, classes: int, journ
     }
 
 
+def _recast(name: str, by_factor: Floats, before: Plan, now: Plan) -> Floats:
+    """Fit an array over covariances to smaller blocks, or to another number of QDA heads."""
+    pooled, own = np.split(by_factor, [now.members])
+    if before.quadratic_members:
+        own = own.reshape(-1, before.quadratic_members, *own.shape[1:])
+        own = own[:, np.arange(now.quadratic_members) % before.quadratic_members]
+    by_factor = np.concatenate([pooled, own.reshape(-1, *pooled.shape[1:])])
+    if now.block < before.block and name == "scatter":
+        return _diagonal_blocks(by_factor, now.block)
+    if now.block < before.block and name == "whitener":
+        return _diagonal_whiteners(by_factor, now.block)
+    return by_factor
+
+
 def _diagonal_blocks(scatter: Floats, block: int) -> Floats:
-    """From (owners, members, width, width) to (owners, members, width, block)."""
-    rows = np.arange(scatter.shape[2])[:, None]
+    """From (factors, width, width) to (factors, width, block)."""
+    rows = np.arange(scatter.shape[1])[:, None]
     columns = rows - rows % block + np.arange(block)
-    return np.asarray(np.pad(scatter, [(0, 0)] * 3 + [(0, block)])[:, :, rows, columns])
+    return np.asarray(np.pad(scatter, [(0, 0), (0, 0), (0, block)])[:, rows, columns])
 
 
 def _diagonal_whiteners(whitener: Floats, block: int) -> Floats:
     """Whiteners with only their diagonals, to serve for the one row until they are refactored."""
-    rows = np.arange(whitener.shape[2] * LANES)
-    result = np.zeros((*whitener.shape[:3], block, LANES))
+    rows = np.arange(whitener.shape[1] * LANES)
+    result = np.zeros((*whitener.shape[:2], block, LANES))
     chunks, lanes = rows // LANES, rows % LANES
-    result[:, :, chunks, rows % block, lanes] = whitener[:, :, chunks, rows, lanes]
+    result[:, chunks, rows % block, lanes] = whitener[:, chunks, rows, lanes]
     return result

@@ -26,7 +26,7 @@ from nsda_stream.inference.lanes import (
 
 _KERNEL_POWER = 8.0  # three squarings
 _DOUBT = 0.02  # the share of the vote that goes to no class in particular
-_LEARNING_RATE = 0.15
+_LEARNING_RATE = 0.25
 _RETURN_TO_EQUAL = 0.001
 
 

@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive.covariances import POOLED
 from nsda_stream.dynamics.adaptive.filters import ERROR_MEMORY
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.priors import RECENCY_KEPT
@@ -106,7 +105,9 @@ def member_weights(layout: Layout) -> Floats:
 def sample_noise(layout: Layout) -> Floats:
     """Each member's pooled covariance (members, features, features), in model units."""
     plan = layout.plan
-    by_row = layout.beliefs.whitener[POOLED].swapaxes(2, 3).reshape(plan.members, -1, plan.block)
+    by_row = (
+        layout.beliefs.whitener[: plan.members].swapaxes(2, 3).reshape(plan.members, -1, plan.block)
+    )
     noise = np.zeros((plan.members, plan.features, plan.features))
     for start in range(0, plan.features, plan.block):
         span = slice(start, min(start + plan.block, plan.features))

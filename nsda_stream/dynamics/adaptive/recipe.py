@@ -38,7 +38,7 @@ class Member(NamedTuple):
     robust: bool
     """Whether a far row moves it less, as an outlier should; the others take it for a jump."""
     quadratic: bool
-    """Whether it has a QDA head under `discriminant="auto"`."""
+    """Whether it has a QDA head under `discriminant="auto"`. Such members come first."""
 
 
 class Recipe(NamedTuple):
@@ -52,9 +52,9 @@ class Recipe(NamedTuple):
 FULL = Recipe(
     (
         Member("steady", 0.0, 1e-6, 0.0, 3000, robust=False, quadratic=True),
+        Member("trend", 0.0, 3e-5, 3e-8, 500, robust=False, quadratic=True),
         Member("shared", 0.1, 1e-3, 0.0, 100, robust=True, quadratic=False),
         Member("jumpy", 0.0, 0.1, 0.0, 300, robust=False, quadratic=False),
-        Member("trend", 0.0, 3e-5, 3e-8, 500, robust=False, quadratic=True),
     ),
     frozenset(EXPERT_NAMES),
 )

@@ -42,10 +42,10 @@ def _forget(beliefs: Beliefs, evidence: Evidence, feature: int, block: int) -> N
     beliefs.curve[feature : feature + 1] = beliefs.coefficient[feature : feature + 1] = 0
     for name in ("relevance", "centroid_spread"):
         getattr(beliefs, name)[feature] = Beliefs.fields[name].fill
-    evidence.class_sightings[:, feature] = evidence.scatter_weight[:, :, feature] = 0
+    evidence.class_sightings[:, feature] = evidence.scatter_weight[:, feature] = 0
     column = feature % block
-    evidence.scatter[:, :, feature] = 0
-    evidence.scatter[:, :, feature - column : feature - column + block, column] = 0
+    evidence.scatter[:, feature] = 0
+    evidence.scatter[:, feature - column : feature - column + block, column] = 0
     beliefs.whitener[
-        :, :, (feature - column) // LANES : (feature - column + block) // LANES, column
+        :, (feature - column) // LANES : (feature - column + block) // LANES, column
     ] = 0

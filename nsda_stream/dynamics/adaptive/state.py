@@ -3,6 +3,7 @@
 Axes: `features` and `classes` are the true counts, and `width` and `class_lanes` are those padded
 to whole lanes. A covariance is block-diagonal in blocks of `block` features, which is all of them
 unless the stream is wide. Its `owner` is 0 for the pooled one and 1 + c for class c's own.
+`factors` counts them: each member's pooled one, then by class those of the members with a QDA head.
 
 Features are held in *model units* (see scaling.py). Field names are part of the snapshot format.
 """
@@ -30,6 +31,7 @@ class Plan(Arena):
 
     features: int = ints()
     members: int = ints()
+    quadratic_members: int = ints()
     block: int = ints()
     kept_rows: int = ints()  # lag + 1
     learns_horizon: int = ints()
@@ -66,8 +68,8 @@ class Beliefs(Arena):
     slope_var: Floats = floats("members", "class_lanes")
 
     # covariances.py; entry [.., chunk, j, lane] is row 8 chunk + lane, column j of the block
-    whitener: Floats = floats("owners", "members", "chunks", "block", LANES)
-    log_det: Floats = floats("members", "owners")
+    whitener: Floats = floats("factors", "chunks", "block", LANES)
+    log_det: Floats = floats("factors")
 
     # neighbours.py; a chunk holds up to eight rows of one class
     remembered: Floats = floats("memory_chunks", "features", LANES, fill=FIRST_VALUE)
@@ -125,8 +127,8 @@ class Evidence(Arena):
     recent_error: Floats = floats("members", "width")  # mean square of the innovations
 
     # covariances.py; row i holds its block's columns, and only those from i's chunk on count
-    scatter: Floats = floats("owners", "members", "width", "block")
-    scatter_weight: Floats = floats("owners", "members", "width")
+    scatter: Floats = floats("factors", "width", "block")
+    scatter_weight: Floats = floats("factors", "width")
     must_refresh: int = ints()
     updates: Ints = ints("owners")
     updates_at_refresh: Ints = ints("owners")
