@@ -1,9 +1,16 @@
+import platform
+import re
+
 import numba
 import numpy as np
 import pytest
 
+from nsda_stream.arrays import Floats
+from nsda_stream.dynamics.adaptive import covariances, neighbours
+from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
 from nsda_stream.inference import lanes
-from nsda_stream.inference.arena import Arena, aligned_zeros, floats, ints, opener
+from nsda_stream.inference.arena import Arena, _ArenaType, aligned_zeros, floats, ints, opener
+from nsda_stream.inference.compiled import lane_kernel
 
 
 @numba.njit
@@ -68,3 +75,25 @@ def test_a_larger_arena_takes_the_overlap_unless_it_must_be_exact():
     assert large.table[:, 0].tolist() == [5, 5, 1]
     with pytest.raises(ValueError, match="table has the shape"):
         large.take(small.values(), exact=True)
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+@pytest.mark.parametrize(
+    "kernel",
+    [covariances.squared_distance, covariances._add_to_scatter, neighbours.chunk_distances],
+    ids=lambda kernel: kernel.__name__,
+)
+def test_the_inner_loops_are_vector_instructions(kernel):
+    arenas = {each: _ArenaType(each) for each in (Plan, Beliefs, Evidence, Scratch)}
+    numba_types = arenas | {int: numba.int64, float: numba.float64, Floats: numba.float64[::1]}
+    signature = tuple(
+        {"points": numba.float64[:, :, ::1], "vacant": lanes._lanes}.get(name) or numba_types[kind]
+        for name, kind in kernel.py_func.__annotations__.items()
+        if name != "return"
+    )
+    fresh = lane_kernel(kernel.py_func)
+    fresh.compile(signature)
+    assembly = fresh.inspect_asm(signature)
+    assert re.search(r"(mul|fmadd\d+)pd", assembly)
+    if kernel is not covariances._add_to_scatter:  # it also has a scalar path for missing values
+        assert not re.search(r"(mul|fmadd\d+)sd", assembly)
