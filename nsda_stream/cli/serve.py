@@ -1,5 +1,6 @@
 """`nsda serve`, and what the Kafka commands share."""
 
+import gc
 import logging
 import signal
 import sys
@@ -16,6 +17,9 @@ from nsda_stream.replay.wording import printable
 
 if TYPE_CHECKING:
     from nsda_stream.kafka.clients import Clients
+
+GC_THRESHOLD = 50_000
+"""A batch keeps thousands of objects alive. Python's 700 spends a fifth of the time on them."""
 
 
 def _text(metavar: str, meaning: str, variable: str | None = None) -> Any:
@@ -88,6 +92,7 @@ def serve(
         settings = Settings.from_table(file.kafka, **overrides)
         engine = start_engine(file, load, revisions=settings.revisions)
         service = Service(settings, engine, _records(file, given))
+        gc.set_threshold(GC_THRESHOLD)
         with _log(clients_for(settings.bootstrap, file).redact, verbose), on_signal(service.stop):
             service.run()
 

@@ -34,6 +34,7 @@ _TOO_DEEP = f"the record is nested more than {MAX_DEPTH} levels deep"
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _NAIVE_EPOCH = dt.datetime(1970, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)
+_NO_TIME = (math.nan, False, None)
 _decode_json = msgspec.json.Decoder().decode
 
 
@@ -178,7 +179,9 @@ def _number(name: str, value: Any) -> float:
 
 def _text(name: Any, value: Any) -> str | None:
     """A label or a category as it reads; None if it is missing."""
-    if type(value) is not str:
+    if type(value) is int:
+        value = str(value)
+    elif type(value) is not str:
         _refuse_nesting(name, value)
         if value is None or value != value:
             return None
@@ -195,7 +198,7 @@ def _id(name: Any, value: Any) -> str | int | None:
 def _time(name: Any, value: Any) -> tuple[float, bool, Any]:
     """The stamp, whether it is of a date, and the tag: the time as the record wrote it."""
     if value is None or value != value or value == "":
-        return math.nan, False, None
+        return _NO_TIME
     if type(value) is str:
         try:
             moment = dt.datetime.fromisoformat(value if len(value) < 64 else "")
@@ -248,7 +251,7 @@ def _row(index: int, source: int, record: Mapping[Any, Any], layout: _Layout, by
         categories = {name: _text(name, record[name]) for name in layout.categorical}
     record_id = _id(by.id, record[by.id]) if by.id in record else None
     label = _text(by.label, record[by.label]) if by.label in record else None
-    stamp, dated, tag = _time(by.time, record.get(by.time))
+    stamp, dated, tag = _time(by.time, record[by.time]) if by.time in record else _NO_TIME
     has_features = layout.has_features
     if not has_features and label is None:
         raise ValueError("the record has neither features nor a label")

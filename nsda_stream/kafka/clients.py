@@ -1,12 +1,14 @@
 """kafka-python's clients, under the user's settings, with errors that hold no secret."""
 
 import contextlib
+import functools
 import logging
 import os
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any, TypeVar
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
@@ -31,6 +33,7 @@ _TUNING = {
     "reconnect_backoff_max_ms": 1000,
     "retry_backoff_ms": 20,  # each transaction may wait this long for the one before it
     "fetch_max_wait_ms": 100,
+    "fetch_max_bytes": 2 * 2**20,  # or memory would follow the backlog
     "heartbeat_interval_ms": 1000,
     "session_timeout_ms": 30_000,
     "linger_ms": 20,
@@ -62,11 +65,12 @@ _DEFAULTS = {
     if name not in _RESERVED
 }
 _SECRETS = ("sasl_plain_password", "ssl_password", "proxy_url", "socks5_proxy")
+_TALKATIVE_LOGGERS = ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser")
 
-# At debug level the admin client logs its whole configuration, passwords included.
-logging.getLogger("kafka.admin.client").addFilter(
-    lambda record: "with configuration" not in str(record.msg)
-)
+
+def _is_discreet(record: logging.LogRecord) -> bool:
+    """At debug level the client logs its settings and each request, passwords included."""
+    return record.levelno > logging.DEBUG
 
 
 class Clients:
@@ -86,6 +90,9 @@ class Clients:
             self._settings[role] = {
                 name: value for name, value in merged.items() if name in client.DEFAULT_CONFIG
             }
+        if self._secrets():
+            for name in _TALKATIVE_LOGGERS:
+                logging.getLogger(name).addFilter(_is_discreet)
 
     def admin(self, patience: float = FIRST_CONTACT) -> Any:
         """The first client of any command, so it is the one that explains a failure to connect."""
@@ -125,11 +132,15 @@ class Clients:
         return self.error(f"no answer from the broker at {self.bootstrap} for {self.timeout:g} s")
 
     def redact(self, text: str) -> str:
-        for settings in self._settings.values():
-            for name in _SECRETS:
-                if secret := settings.get(name):
-                    text = text.replace(str(secret), "[hidden]")
+        for secret in self._secrets():
+            text = text.replace(secret, "[hidden]")
         return text
+
+    def _secrets(self) -> set[str]:
+        every = self._settings.values()
+        return {
+            str(settings[name]) for settings in every for name in _SECRETS if settings.get(name)
+        }
 
 
 def _servers(bootstrap: str) -> list[str]:
@@ -159,8 +170,13 @@ def _from_environment() -> dict[str, Any]:
             if name in _DEFAULTS:
                 settings[name] = _typed(name, text, variable)
             else:  # not an error: Kubernetes makes such variables for a service named nsda-kafka
-                log.warning("%s is ignored: it is not a client setting that can be set", variable)
+                _warn_once(f"{variable} is ignored: it is not a client setting that can be set")
     return settings
+
+
+@functools.cache
+def _warn_once(text: str) -> None:
+    log.warning("%s", text)
 
 
 def _typed(name: str, value: Any, place: str) -> Any:
@@ -179,6 +195,8 @@ def _typed(name: str, value: Any, place: str) -> Any:
         return int(value)
     if name.endswith(("password", "username")) and not isinstance(value, str):
         raise ValueError(f"{place} must be text, in quotes")
+    if name.endswith("file") and value is not None and not Path(str(value)).is_file():
+        raise ValueError(f"{place} does not name a file")
     return value
 
 

@@ -15,7 +15,7 @@ from nsda_stream.engine.schema import Schema
 from nsda_stream.kafka.clients import ENVIRONMENT_PREFIX, Clients, close_consumer, in_background
 from nsda_stream.kafka.feeder import Feeder, Pace
 from nsda_stream.kafka.local_broker import LocalBroker
-from nsda_stream.kafka.service import Service, load_kernels
+from nsda_stream.kafka.service import Service
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.topics import ensure_topic
 
@@ -38,7 +38,6 @@ def run_demo(
         stack.callback(close_consumer, consumer)
         consumer.assign([place := TopicPartition(settings.output, 0)])
         consumer.seek(place, 0)
-        load_kernels()
         serving = in_background(service.run)
         stack.callback(serving.exception)
         stack.callback(service.stop)

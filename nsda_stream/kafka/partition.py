@@ -43,7 +43,7 @@ class Partition:
         self._manifest: Manifest | None = None
         self._chunk_keys: list[bytes] = []
         self._resumption = resume.Resumption(0, 0)
-        self._snapshot_at = self._dead_letter_notice_at = 0.0
+        self._snapshot_at = self._snapshot_began = self._dead_letter_notice_at = 0.0
 
     def restore(self, stored: StateLog, found: resume.Found) -> int:
         """Returns the offset to read from. A failure is fatal: no model is dropped silently."""
@@ -185,13 +185,10 @@ class Partition:
         return [wire.dead_letter(record_at[offset], reason) for offset, reason in results.rejected]
 
     def _checkpoint(self) -> Checkpoint:
-        began, settings = time.monotonic(), self._settings
-        checkpoint = state.pack(
+        self._snapshot_began, settings = time.monotonic(), self._settings
+        return state.pack(
             self._models.tree(), settings.group, settings.input, self._mark, self._chunk_keys
         )
-        took = time.monotonic() - began
-        self._snapshot_at = began + max(settings.snapshot_every, took / _SNAPSHOT_SHARE)
-        return checkpoint
 
     def committed(self, work: Work) -> None:
         self.progress.offset = work.commit.mark.offset
@@ -199,6 +196,9 @@ class Partition:
         if work.commit.checkpoint is not None:
             self._manifest = work.commit.checkpoint.manifest
             self._chunk_keys = self._manifest.chunk_keys()
+            took = time.monotonic() - self._snapshot_began
+            pause = max(self._settings.snapshot_every, took / _SNAPSHOT_SHARE)
+            self._snapshot_at = self._snapshot_began + pause
 
     def refresh_counts(self) -> None:
         self.progress.counts = self._models.counts()

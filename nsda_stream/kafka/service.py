@@ -79,12 +79,13 @@ class Service:
         if not isinstance(model, Engine):
             model = Engine(NSDAClassifier() if model is None else model)
         model.schema = _amended(model.schema, records or {})
-        self._is_adaptive = isinstance(learner_of(model.model).dynamics, Adaptive)
         self._settings = settings
         self._recipe = Recipe.of(model, settings)
         self._clients = Clients(settings.bootstrap, settings.client, settings.broker_timeout)
         self._progress = Progress()
         self._stopping = threading.Event()
+        if isinstance(learner_of(model.model).dynamics, Adaptive):
+            load_kernels()
 
     def run(self) -> None:
         """Serve until `stop` is called. Raises ServiceError if it cannot go on."""
@@ -94,8 +95,6 @@ class Service:
 
                 host = self._settings.metrics_host
                 stack.enter_context(serving_metrics(self._progress, host, port))
-            if self._is_adaptive:
-                load_kernels()
             self._run_sessions()
 
     def stop(self) -> None:

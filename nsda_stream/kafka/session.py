@@ -36,9 +36,10 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _PROBE_EVERY = 1.0
-_SHORTEST_ROUND = 0.02  # lets a trickle of records share a transaction
+_SHORTEST_ROUND = 0.015  # lets a trickle of records share a transaction
 _JOINING_POLL_MS = 500
-_IDLE_POLL_MS = 200
+_BUSY_POLL_MS = 20
+_SECONDS_A_CHUNK = 0.1  # a large snapshot on a slow network is not a dead broker
 
 
 class _Membership(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -80,6 +81,7 @@ class Session:
         self._consumer: Any = None
         self._reader: Any = None  # for state and offsets; it belongs to no group
         self._probe_at = 0.0
+        self._last_polled = 0
         self._waiting_for_broker = False
 
     def run(self, stopping: threading.Event, patience: float) -> None:
@@ -144,7 +146,7 @@ class Session:
         if self._membership.assigned is not None:
             self._take_assignment(self._membership.assigned)
             self._membership.assigned = None
-        work = {}
+        work, self._last_polled = {}, sum(map(len, polled.values()))
         for partition in self._in_phase("relearning"):
             work[partition] = self._relearn(partition, polled.pop(partition.place, []))
         for partition in self._in_phase("running"):
@@ -155,16 +157,15 @@ class Session:
         if not self._state_reader.done:
             for number, stored in self._state_reader.read_some().items():
                 self._restore(self._partitions[number], stored)
-        elif 0 < sum(map(len, polled.values())) < self._settings.batch_size:
+        elif self._last_polled < self._settings.batch_size:
             stopping.wait(began + _SHORTEST_ROUND - time.monotonic())
 
     def _poll_timeout(self) -> int:
         # The client drops a join that ends between two polls, so those are long and back to back.
         if self._membership.joining:
             return _JOINING_POLL_MS
-        if not self._state_reader.done:
-            return 0
-        return 20 if self._in_phase("relearning") else _IDLE_POLL_MS
+        # A long poll would spin on a broker that answers an empty fetch at once.
+        return _BUSY_POLL_MS if self._last_polled else 0
 
     def _in_phase(self, phase: str) -> list[Partition]:
         return [each for each in self._partitions.values() if each.progress.phase == phase]
@@ -251,7 +252,9 @@ class Session:
             for partition, each in work.items()
             if each is not None
         }
-        self._wait(commits)
+        checkpoints = [each.commit.checkpoint for each in work.values() if each is not None]
+        chunks = sum(len(each.chunks) for each in checkpoints if each is not None)
+        self._wait(commits, extra=chunks * _SECONDS_A_CHUNK)
         for future, partition in commits.items():
             if future.exception() is None and (done := work[partition]) is not None:
                 partition.committed(done)
@@ -260,8 +263,8 @@ class Session:
         for future in commits:
             future.result()
 
-    def _wait(self, futures: Iterable[Future[Any]]) -> None:
-        if concurrent.futures.wait(futures, self._settings.broker_timeout).not_done:
+    def _wait(self, futures: Iterable[Future[Any]], extra: float = 0.0) -> None:
+        if concurrent.futures.wait(futures, self._settings.broker_timeout + extra).not_done:
             raise self._clients.silence()
 
     def _probe(self) -> bool:

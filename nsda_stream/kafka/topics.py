@@ -57,7 +57,9 @@ def ensure_topic(
     admin.wait_for_topics([topic])
     if error is errors.NoError:
         log.info("created the topic %s", topic)
-    return partition_count(admin, topic)
+    if not (count := partition_count(admin, topic)):
+        raise errors.UnknownTopicOrPartitionError(f"not every broker knows {topic!r} yet")
+    return count
 
 
 def prepare(admin: Any, settings: Settings) -> Widths:
