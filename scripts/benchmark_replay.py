@@ -58,14 +58,18 @@ def learn_in_memory(path: Path) -> None:
 def run(*arguments: object) -> tuple[Cost, str]:
     """This process stays small, since a child's peak memory starts from its parent's."""
     started = time.perf_counter()
-    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE) as child:
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as child:
         assert child.stdout is not None
         output = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)
     if status:
-        sys.exit(f"failed: {arguments}")
+        sys.exit(output)
+    last_line = output.rstrip().rpartition("\n")[2]
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Cost(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, megabytes), output
+    return Cost(
+        time.perf_counter() - started, usage.ru_utime + usage.ru_stime, megabytes
+    ), last_line
 
 
 def replay(folder: Path, rows: int) -> Cost:

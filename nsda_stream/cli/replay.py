@@ -80,6 +80,7 @@ def replay(
     The target is the column named label, class, target or y, or else the last. The time is the
     column named time, timestamp or t, or else the only column of dates.
     """
+    output = "-" if output == "/dev/stdout" else output  # which may lead to a regular file
     request = Request(**locals())
     with terminal.command():
         run(request)

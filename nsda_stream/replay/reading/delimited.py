@@ -122,7 +122,7 @@ class _Splitter:
 
     def _split_quickly(self, block: Block) -> Chunk | None:
         data, delimiter = block.data, self._dialect.delimiter
-        if self._unfinished or not data or data.startswith(b"#") or b"\n#" in data:
+        if self._unfinished or not data or (b"#" in data and b"\n#" in b"\n" + data):
             return None
         if b'"' in data and (data.count(b'"') % 2 or f'{delimiter} "'.encode() in data):
             return None
@@ -131,7 +131,7 @@ class _Splitter:
         columns = split_regular(data, self._names, delimiter)
         if columns is None or len(self._names) == 1:
             return None
-        lines = block.line + np.arange(data.count(b"\n"))
+        lines = block.line + np.arange(len(columns[self._names[0]]))
         if self._dialect.header and self._has_header_of_words:
             place = next((at for at, name in enumerate(self._dialect.header) if name), 0)
             cells = pc.utf8_lower(pc.utf8_trim_whitespace(columns[self._names[place]]))
