@@ -12,7 +12,6 @@ from nsda_stream.inference.kalman.forward import SampleArrays, observed_part
 from nsda_stream.inference.kalman.matrices import (
     add_scaled,
     apply,
-    inverse,
     multiply,
     sandwich,
     transpose,
@@ -34,11 +33,11 @@ class Scatter(NamedTuple):
     def total(self) -> Floats:
         return self.estimated + self.uncertain
 
-    def energy_and_freedom(self, cov: Floats) -> tuple[float, float]:
-        """The estimates' squared length in units of `cov`, and its mean were `cov` right."""
-        precision = inverse(cov)
-        freedom = self.draws * len(cov) - np.vdot(precision, self.uncertain)
-        return float(np.vdot(precision, self.estimated)), max(float(freedom), 0.0)
+    def energy_and_freedom(self, cov: Floats) -> tuple[Floats, Floats]:
+        """By whitened coordinate: the estimates' sum of squares, and its mean were `cov` right."""
+        white, _ = whitener(cov)
+        energy = ((white @ self.estimated) * white).sum(axis=1)
+        return energy, np.maximum(self.draws - ((white @ self.uncertain) * white).sum(axis=1), 0.0)
 
 
 class Transitions(NamedTuple):

@@ -122,7 +122,7 @@ def _is_identity(matrix: Floats) -> bool:
         for j in range(matrix.shape[1]):
             if matrix[i, j] != (1.0 if i == j else 0.0):
                 return False
-    return len(matrix) == matrix.shape[1]
+    return bool(len(matrix) == matrix.shape[1])
 
 
 @inner_kernel

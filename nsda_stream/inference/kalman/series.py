@@ -1,5 +1,6 @@
 """The samples of one class, as sufficient statistics by step and by pattern of missing values."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
+from nsda_stream.inference.compiled import kernel
 
 NO_SCATTER = -1
 
@@ -70,7 +72,7 @@ class Series:
 
     @classmethod
     def of_rows(cls, values: Floats, row_steps: Ints, steps: Floats | None = None) -> Self:
-        """From rows (rows, d) in any order. `steps` must include theirs; by default, 0 and theirs."""
+        """From rows (rows, d) in any order. The steps are by default 0 and the rows' own."""
         steps = np.union1d(row_steps, [0.0]) if steps is None else steps
         missing = np.isnan(values)
         order = np.lexsort((*missing.T, row_steps))
@@ -108,6 +110,14 @@ class Series:
         distinct = np.unique(each)
         return distinct, np.searchsorted(distinct, each)
 
+    @cached_property
+    def roughness(self) -> tuple[Floats, Floats]:
+        """A model-free variance (d,) of each feature, and its degrees of freedom (d,).
+
+        It comes from the scatter within groups and from the differences of successive ones.
+        """
+        return _roughness(*self.samples[1:])
+
     def including(self, steps: Floats) -> "Series":
         """With empty steps added where `steps` has others, none before the first."""
         merged = np.union1d(self.steps, steps)
@@ -122,3 +132,25 @@ class Series:
             return self
         within = np.arange(missing.sum()) - np.repeat(np.cumsum(missing) - missing, missing) + 1
         return self.including(np.repeat(self.steps[:-1], missing) + within)
+
+
+@kernel
+def _roughness(
+    weights: Floats, means: Floats, slots: Ints, scatters: Floats
+) -> tuple[Floats, Floats]:
+    variance, freedom = np.zeros(means.shape[1]), np.zeros(means.shape[1])
+    for j in range(len(variance)):
+        last = -1
+        for at in range(len(means)):
+            if math.isnan(means[at, j]):
+                continue
+            if slots[at] != NO_SCATTER:
+                variance[j] += scatters[slots[at], j, j]
+                freedom[j] += max(weights[at] - 1, 0.0)
+            if last >= 0:
+                change = means[at, j] - means[last, j]
+                variance[j] += change * change / (1 / weights[at] + 1 / weights[last])
+                freedom[j] += 1
+            last = at
+        variance[j] /= max(freedom[j], 1.0)
+    return variance, freedom

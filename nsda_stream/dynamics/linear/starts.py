@@ -1,0 +1,88 @@
+"""Values for the parameters that were not given, from the scale of the data."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from nsda_stream.arrays import Bools, Floats
+from nsda_stream.dynamics.linear.ranges import Ranges
+from nsda_stream.inference.kalman.model import Model
+
+FIRST_DRIFT = 0.01
+"""Q as a share of R, over the stream's first gap."""
+VAGUENESS = 10.0
+"""cov0 as a multiple of the features' variances."""
+
+
+class Surroundings(NamedTuple):
+    """What the other classes, and the stream as a whole, suggest for a class."""
+
+    ranges: Ranges
+    drift: float
+    """Q as a share of R."""
+    noise: Floats | None
+    """The classes' mean R, once some is estimated."""
+
+    def variance(self, given: Mapping[str, Floats]) -> Floats:
+        """Of each feature (d,), and positive: for one that never varied, any value serves."""
+        variance = self.ranges.variance + (np.diag(given["R"]) if "R" in given else 0.0)
+        stand_in = np.maximum(self.ranges.mean**2, 1e-200) + (self.ranges.mean == 0)
+        return np.where(variance > 1e-250, variance, 1e-6 * stand_in)
+
+
+def is_identity(matrix: Floats) -> bool:
+    return np.array_equal(matrix, np.eye(len(matrix)))
+
+
+def state_variance(view: Floats, variance: Floats) -> Floats:
+    """Variances (n,) of the state that go with those (d,) of the features."""
+    if is_identity(view):
+        return variance
+    mapped = np.asarray(np.linalg.pinv(view) ** 2 @ variance)
+    is_seen = view.any(axis=0) & (mapped > 0)
+    return np.where(is_seen, mapped, mapped[is_seen].mean() if is_seen.any() else 1.0)
+
+
+def noise_shape(view: Floats, noise: Floats, variance: Floats) -> Floats:
+    """R in the space of the state, and positive definite: the shape that Q is expected to have."""
+    floor = 1e-12 * variance + 1e-9 * np.diag(noise)
+    if is_identity(view):
+        return np.asarray(noise + np.diag(floor))
+    return np.diag(state_variance(view, np.diag(noise) + floor))
+
+
+def starting_model(given: Mapping[str, Floats], around: Surroundings, first: Floats) -> Model:
+    """`first` (d,) holds the class's earliest values, or NaN."""
+    view, variance = given["C"], around.variance(given)
+    size = view.shape[1]
+    noise = given.get("R", np.diag(variance) if around.noise is None else around.noise)
+    seat = np.where(np.isnan(first), around.ranges.mean, first)
+    seat = seat if is_identity(view) else np.linalg.pinv(view) @ seat
+    mean0 = given.get("mean0", seat)
+    vague = VAGUENESS * state_variance(view, variance) + (seat - mean0) ** 2
+    return Model(
+        given.get("A", np.eye(size)),
+        np.zeros(size),
+        given.get("Q", around.drift * noise_shape(view, noise, variance)),
+        view,
+        noise,
+        mean0,
+        given.get("cov0", np.diag(vague)),
+    )
+
+
+def state_columns(view: Floats, columns: Bools) -> Bools:
+    """The coordinates of the state (n,) that these features (d,) show, or that none does."""
+    return np.asarray(view[columns].any(axis=0) | ~view.any(axis=0))
+
+
+def spliced(old: Floats, new: Floats, columns: Bools) -> Floats:
+    """`new` in these coordinates and `old` in the others, with nothing to link the two sets."""
+    if old.ndim == 1:
+        return np.where(columns, new, old)
+    return np.where(columns[:, None] == columns, np.where(columns, new, old), 0.0)
+
+
+def padded(array: Floats, size: int, value: float = 0.0) -> Floats:
+    return np.pad(array, (0, size - len(array)), constant_values=value)
