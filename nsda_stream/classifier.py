@@ -73,9 +73,9 @@ class NSDAClassifier(base.MiniBatchClassifier):
         settings = Settings(
             discriminant,
             _checked_priors(priors),
-            None if lag is None else _whole_number("lag", lag, least=0),
-            _whole_number("smooth_every", smooth_every, least=1),
-            _whole_number("seed", seed, least=0),
+            None if lag is None else whole_number("lag", lag, least=0),
+            whole_number("smooth_every", smooth_every, least=1),
+            whole_number("seed", seed, least=0),
         )
         self.dynamics = dynamics
         self.discriminant = discriminant
@@ -208,7 +208,7 @@ class NSDAClassifier(base.MiniBatchClassifier):
         return model
 
 
-def _whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if int(value) < least:

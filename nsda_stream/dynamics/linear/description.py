@@ -110,8 +110,11 @@ class Linear(Dynamics):
     def start(self, settings: Settings) -> Tracker:
         from nsda_stream.dynamics.linear.tracker import LinearTracker  # keeps the import quick
 
+        return LinearTracker(self.given(), settings)
+
+    def given(self) -> Given:
         values = {name: getattr(self, name) for name in LEARNABLE}
-        given = Given(
+        return Given(
             {name: getattr(self, name) for name in _FORMS if getattr(self, name) is not None},
             parameters.to_learn(None if self.learn is None else tuple(self.learn), values),
             self._width(),
@@ -119,7 +122,6 @@ class Linear(Dynamics):
             self.tolerance,
             self.covariance == "predicted",
         )
-        return LinearTracker(given, settings)
 
     def describe(self) -> dict[str, Any]:
         described = {each.name: getattr(self, each.name) for each in fields(self)}

@@ -35,6 +35,7 @@ _TO_DIAGONAL = 0.2  # the share by which R's prior weakens the correlations
 _PRIOR_STEPS = 200.0  # beyond so many steps with rows, the priors of A and Q fade
 _RIDGE = 30.0  # imagined steps for each coordinate, in which A = I
 _OFFSET_STEPS = 10.0  # imagined steps in which the state stood still
+_PLAINLY_LESS = 0.5  # residual variance, as a share of the expected
 _STEADINESS = 2.0  # degrees of freedom that vouch for the present size of Q
 _LEAST_DRIFT = 1e-3  # Q as a share of R, from one row of a class to the next
 
@@ -92,14 +93,17 @@ class Estimation:
 
     def run(self, effort: Effort) -> Fit:
         point = self.point()
+        if effort.iterations > 1 and self.learn >= {"Q", "R"} and not self.memory.R.weight:
+            point = self._or_with_large_drift(point)
         if effort.searches and "A" in self.learn:
             point = max(point, self._unbound_start(point), key=lambda each: each.objective)
-        for _ in range(effort.searches if "Q" in self.learn else 0):
-            point = run_em(point, 1, effort.tolerance).point
+        for _ in range(effort.searches if self.learn & {"Q", "R"} else 0):
+            before = self.model
+            point = run_em(point, 2, effort.tolerance).point
             self.model = point.model
-            factor = self.resize_drift(point)
-            point = self.point()
-            if 0.8 < factor < 1.25:
+            self.resize_noises(point)
+            point = self.point()  # its prior follows the new sizes
+            if _is_near(before.Q, self.model.Q) and _is_near(before.R, self.model.R):
                 break
         fit = run_em(point, effort.iterations, effort.tolerance)
         self.model = fit.point.model
@@ -113,6 +117,22 @@ class Estimation:
     def point(self) -> Point:
         return Point(Problem(self.series, self.learn, self._prior()), self.model)
 
+    def _or_with_large_drift(self, point: Point) -> Point:
+        """Where R has taken up a large drift, EM stays put. This starts from the other side."""
+        model, roughness = self.model, self.series.roughness[0]
+        within = self.series.variance_within_steps()
+        noise = np.where(within > 0, within, roughness / 2)
+        noise = np.where(noise > 0, noise, model.R.diagonal())
+        if self.rows < 3 * len(noise) or not np.any(noise < _PLAINLY_LESS * model.R.diagonal()):
+            return point
+        drift = noise_shape(model.C, model.R, self._variance) / (2 * self._spacing)
+        self.model = model._replace(Q=drift, R=np.diag(noise))
+        other = run_em(self.point(), 2, 0.0).point
+        if other.log_likelihood > run_em(point, 2, 0.0).log_likelihood[-1] + 1:
+            point = other
+        self.model = point.model
+        return point
+
     def _unbound_start(self, point: Point) -> Point:
         """A from each step's own samples. Under a poor A and a small Q, EM barely sees them."""
         model, problem = point.model, point.problem
@@ -122,21 +142,29 @@ class Estimation:
         found = maximise(Point(problem._replace(learn=self.learn - {"Q", "R", "cov0"}), loose))
         return Point(problem, found._replace(Q=model.Q, cov0=model.cov0))
 
-    def resize_drift(self, point: Point) -> float:
-        """Scale Q by MacKay's fixed-point rule, and return the factor.
+    def resize_noises(self, point: Point) -> None:
+        """Scale Q, and with it an R that is plainly too large, by MacKay's fixed-point rule.
 
         EM moves the size of a small Q very slowly, since most of what it averages is Q itself.
-        This compares the estimated drift with the part of it that the samples determine.
+        This compares each noise's estimates with the part of them that the samples determine.
         """
+        if "Q" not in self.learn:
+            return
         energy, freedom = point.transitions.noise.energy_and_freedom(point.model.Q)
+        lowering = 1.0
         if "R" in self.learn:
             # What the sample noise shows too is no sign of drift: neither an excess, where R is
             # too small, nor a lack, where a feature is constant or collinear.
             noise_energy, noise_freedom = point.residuals.energy_and_freedom(point.model.R)
             excess = (noise_energy + 0.1) / (noise_freedom + 0.1)
+            if self.rows >= 15 and excess.max() < _PLAINLY_LESS:
+                lowering = float(excess.max())
+                self.model = self.model._replace(R=lowering * self.model.R)
+                self.memory = self.memory.with_noise_lowered(lowering)
             excess = excess if self._is_direct else excess.mean()
             energy, freedom = energy / np.maximum(excess, 1), freedom * np.minimum(excess, 1)
         factor = min(float((energy.sum() + _STEADINESS) / (freedom.sum() + _STEADINESS)), 100.0)
+        factor *= lowering
         # With a Q of nothing, no later drift could make itself felt.
         least = min(_LEAST_DRIFT, 4 / self._occupied**2) * self._occupied / max(self.rows, 1.0)
         share = self._size_of_drift(self._noise_shape())
@@ -145,7 +173,6 @@ class Estimation:
         if math.isfinite(factor):
             self.model = self.model._replace(Q=factor * self.model.Q)
             self.memory = self.memory.with_drift_scaled(factor)
-        return factor
 
     def _noise_shape(self) -> Floats:
         return noise_shape(self.model.C, self.model.R, self._variance)
@@ -177,7 +204,10 @@ class Estimation:
             diagonal = np.diag(shape.diagonal() + 1e-4 * spread)
             weak = 0.2 * shape * min(_PRIOR_STEPS / self._occupied, 1.0)
             ridge[:size, :size] = _RIDGE * size * self._spacing * (weak + fading * diagonal)
-        ridge[size, size] = _OFFSET_STEPS * self._spacing if "offset" in self.learn else 1e-6
+        ridge[size, size] = 1e-6
+        if "offset" in self.learn:
+            experience = self._occupied + self.memory.Q.weight
+            ridge[size, size] += _OFFSET_STEPS * math.exp(-experience / 10) * self._spacing
         design = self.memory.design + ridge
         learned = self.memory.response @ inverse(design)
         return coefficients_of(self.start, self.memory.centre) + learned, design
@@ -205,3 +235,7 @@ class Estimation:
         return Draws(
             remembered.weight + weight, remembered.scatter + weight * centre + rows * floor
         )
+
+
+def _is_near(cov: Floats, other: Floats) -> bool:
+    return bool(np.all(np.abs(cov.diagonal() - other.diagonal()) <= 0.2 * cov.diagonal()))

@@ -43,6 +43,11 @@ class Memory(NamedTuple):
     def with_drift_scaled(self, factor: float) -> "Memory":
         return self._replace(Q=Draws(self.Q.weight, factor * self.Q.scatter))
 
+    def with_noise_lowered(self, factor: float) -> "Memory":
+        """Steps that were fitted with more noise also count for less in A."""
+        noise = Draws(self.R.weight, factor * self.R.scatter)
+        return self._replace(R=noise, design=factor * self.design, response=factor * self.response)
+
     def with_retired(self, point: Point, start: Model, stop: int) -> "Memory":
         """With the steps before the index `stop`. The point's prior has this memory's centre."""
         (series, learn, _), model, memory = point.problem, point.model, self

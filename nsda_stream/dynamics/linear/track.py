@@ -193,8 +193,8 @@ class Track:
                 estimation.fill_gaps()
             fit = estimation.run(effort)
             self._remember(estimation, fit.point, oldest)
-            if "Q" in estimation.learn and not effort.searches:
-                estimation.resize_drift(fit.point)
+            if not effort.searches:
+                estimation.resize_noises(fit.point)
             self.history.remodel(estimation.final_model(), series)
             self.memory = estimation.memory
             self.trace = np.array([fit.objective, fit.log_likelihood])

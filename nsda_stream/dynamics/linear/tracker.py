@@ -20,7 +20,7 @@ from nsda_stream.inference.discriminants import own_shares, posterior
 
 _FEWEST_NEW_ROWS = 3  # of a class, for a pass to be worth its time
 _LONGEST_FULL_PATH = 100_000  # empty steps; a sparser path lists only the steps with rows
-_SEARCHES = 10
+_SEARCHES = 20
 _TRIAL_EVERY = 3  # rows of a class, for the contest between LDA and QDA
 _TRIAL_MEMORY = 200.0
 
@@ -193,7 +193,7 @@ class LinearTracker(Tracker):
         if not track.rows_when_fitted and "A" in self._given.values:
             return Effort(min(limit, 30), tolerance, _SEARCHES)
         is_young = track.rows >= 1.25 * track.rows_when_fitted
-        return Effort(min(limit, 4 if is_young else 1), tolerance)
+        return Effort(min(limit, 4) if is_young else 1, tolerance)
 
     def predict(self, row: Floats, position: float) -> Floats:
         shares = self._shares

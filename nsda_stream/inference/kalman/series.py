@@ -118,6 +118,13 @@ class Series:
         """
         return _roughness(*self.samples[1:])
 
+    def variance_within_steps(self) -> Floats:
+        """Of each feature (d,), among the samples of a group; zero where no group has several."""
+        _, weights, _, slots, scatters = self.samples
+        squares = scatters.diagonal(axis1=1, axis2=2)[slots[slots != NO_SCATTER]]
+        freedom = np.maximum(weights[slots != NO_SCATTER] - 1, 0.0) @ ~np.isnan(squares)
+        return np.asarray(np.nansum(squares, axis=0) / np.maximum(freedom, 1.0))
+
     def including(self, steps: Floats) -> "Series":
         """With empty steps added where `steps` has others, none before the first."""
         merged = np.union1d(self.steps, steps)
