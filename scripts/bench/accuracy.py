@@ -52,7 +52,7 @@ def at_once(streams: list[Stream]) -> None:
     header = ["Stream", *MODELS, *(f"{name} (quoted)" for name in quoted), "Lead"]
     print_table("Accuracy, %", header, rows)
     print(
-        f"\nAt or above the best peer on {sum(lead >= 0 for lead in leads)} of {len(leads)} streams. "
+        f"\nAt or above the best peer on {sum(lead >= 0 for lead in leads)} of {len(leads)}. "
         f"The mean lead is {fmean(leads):+.2f} points, and the least {min(leads):+.2f}."
     )
     _print_measure("Log loss", scores, "log_loss", ".3f")
