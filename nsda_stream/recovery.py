@@ -18,8 +18,9 @@ from nsda_stream.dynamics.linear.dating import UNKNOWN, Undated, date_rows
 from nsda_stream.dynamics.linear.given import LEARNABLE
 from nsda_stream.dynamics.linear.ranges import Ranges
 from nsda_stream.dynamics.parameters import check_width, for_label, key_for
-from nsda_stream.dynamics.protocol import Names, sorted_names
+from nsda_stream.dynamics.protocol import NO_CLASS, Names, sorted_names
 from nsda_stream.features import Features
+from nsda_stream.inference.kalman.time_labels import component_costs
 from nsda_stream.learner import Table, check_label
 
 Counts = int | Sequence[int] | Mapping[Any, int | Sequence[int]] | None
@@ -124,9 +125,10 @@ def recover_table(
     rounds: int,
     settings: Mapping[str, Any],
 ) -> Recovery:
-    """`recover_time` for rows that are already read, and all have labels."""
+    """`recover_time` for rows that are already read. Those without a label are dated last."""
     steps, rounds = whole_number("steps", steps, least=1), whole_number("rounds", rounds, least=0)
-    if not table.values.size:
+    is_labelled = table.label_codes != NO_CLASS
+    if not table.values[is_labelled].size:
         raise ValueError("there are no rows with features and a label to recover the times of")
     if len(table.values) * steps > _LARGEST_PROBLEM:
         raise ValueError(f"steps={steps:,} is too many for {len(table.values):,} rows")
@@ -140,22 +142,28 @@ def recover_table(
     for given in givens:
         check_width(given.width, features.names)
     values = features.arrange(table.names, table.values)
-    ranges, values = _screened(values, table.label_codes, screen="R" in givens[0].learn)
-    orders = _orders(values, table.label_codes, known, is_anchored="mean0" in givens[0].values)
+    codes, screen = table.label_codes[is_labelled], "R" in givens[0].learn
+    ranges, labelled = _screened(values[is_labelled], codes, screen=screen)
+    dates = known[is_labelled]
+    orders = _orders(labelled, codes, dates, is_anchored="mean0" in givens[0].values)
 
     assigned, chosen, posteriors = known.copy(), {}, {}
-    for code in np.unique(table.label_codes):
-        label, own = table.labels[code], table.label_codes == code
-        vacancies = _vacancies(counts, label, known[own], steps)
-        rows = Undated(label, values[own], known[own], steps, vacancies, [o[own] for o in orders])
+    for code in np.unique(codes):
+        label, own = table.labels[code], codes == code
+        vacancies = _vacancies(counts, label, dates[own], steps)
+        rows = Undated(label, labelled[own], dates[own], steps, vacancies, [o[own] for o in orders])
         datings = date_rows(rows, givens, ranges, rounds)
         scores = log_priors + [dating.log_likelihood for dating in datings]
         if scores.max() == -math.inf:
             raise ValueError(f"the forecast of class {label!r} overflows in {steps} steps; check A")
         chosen[label], posteriors[label] = int(scores.argmax()), scores.tolist()
-        assigned[own] = datings[chosen[label]].steps
+        assigned[table.label_codes == code] = datings[chosen[label]].steps
     model = NSDAClassifier(_by_label({label: models[i] for label, i in chosen.items()}), **settings)
-    return Recovery(assigned, _fit(model, table, assigned), model, chosen, posteriors)
+    _fit(model, table, assigned)
+    if (is_open := assigned == UNKNOWN).any():
+        assigned[is_open] = _nearest_steps(model, table.names, table.values[is_open])
+    times = np.array([learner_of(model).clock.time_at(step) for step in range(assigned.max() + 1)])
+    return Recovery(assigned, times[assigned], model, chosen, posteriors)
 
 
 def _checked_candidates(candidates: Linear | Sequence[Linear] | None) -> list[Linear]:
@@ -287,12 +295,11 @@ def _by_label(chosen: Mapping[Hashable, Linear]) -> Linear:
     return dataclasses.replace(first, **merged)
 
 
-def _fit(model: NSDAClassifier, table: Table, assigned: Ints) -> np.ndarray[Any, Any]:
-    """Learn the rows in the order of their steps, and return each row's time."""
+def _fit(model: NSDAClassifier, table: Table, assigned: Ints) -> None:
+    """Learn the rows in the order of their steps, and smooth."""
     learner, order = learner_of(model), assigned.argsort(kind="stable")
-    positions = range(assigned.max() + 1)
     # Whole microseconds can miss the start of a step, and its middle is safe.
-    middles = [learner.clock.stamp_at(position + 0.5) for position in positions]
+    middles = [learner.clock.stamp_at(position + 0.5) for position in range(assigned.max() + 1)]
     in_order = table._replace(
         values=table.values[order],
         label_codes=table.label_codes[order],
@@ -302,4 +309,15 @@ def _fit(model: NSDAClassifier, table: Table, assigned: Ints) -> np.ndarray[Any,
     for index, cause in learner.run(in_order, stop_at_refusal=True).refused.items():
         raise ValueError(f"row {order[index]}: {cause}") from cause
     model.smooth()
-    return np.array([learner.clock.time_at(position) for position in positions])[assigned]
+
+
+def _nearest_steps(model: NSDAClassifier, names: Names, values: Floats) -> Ints:
+    """For rows of no known class: the step at which some class explains each best."""
+    learner = learner_of(model)
+    steps, means, covs = learner.tracker.smooth(refit=False)
+    rows, fits = learner.features.arrange(names, values), model.diagnostics()["parameters"]
+    costs = [
+        component_costs(rows, mean, cov + fits[label]["R"])
+        for label, mean, cov in zip(learner.labels, means, covs, strict=True)
+    ]
+    return np.asarray(steps[np.min(costs, axis=0).argmin(axis=1)], dtype=np.int64)

@@ -35,6 +35,14 @@ Json = Annotated[bool, Option("--json", help="Print the summary as one JSON obje
 Report = Annotated[
     str | None, Option("--report", metavar="FILE.html", help="Write a page with plots.")
 ]
+RecoverTime = Annotated[
+    int | None,
+    Option(metavar="STEPS", min=1, help="Assign rows without a time to this many steps first."),
+]
+StepCounts = Annotated[
+    str | None,
+    Option(metavar="N[,N...]", help="For --recover-time: the rows of each class at each step."),
+]
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,8 @@ class Request:
     report: str | None = None
     save: str | None = None
     as_json: bool = False
+    recover_time: int | None = None
+    step_counts: str | None = None
 
 
 @options.reads_a_file
@@ -74,6 +84,8 @@ def replay(
     ] = None,
     report: Report = None,
     as_json: Json = False,
+    recover_time: RecoverTime = None,
+    step_counts: StepCounts = None,
 ) -> None:
     """Predict each row of a recording, then learn it, and say how well that went.
 
@@ -89,6 +101,7 @@ def replay(
 def run(request: Request) -> None:
     from nsda_stream.replay.peers import peer_names
     from nsda_stream.replay.reading.recording import open_recording
+    from nsda_stream.replay.recover import Recovered
     from nsda_stream.replay.run import Replay, Trial
 
     _check(request)
@@ -105,11 +118,19 @@ def run(request: Request) -> None:
             check_outputs({"the labels": recording.labels_file}, _outputs(request))
             show(choices(recording))
             output = stack.enter_context(replacing(request.output)) if request.output else None
+            if request.recover_time:
+                recording = Recovered(
+                    recording, config, request.recover_time, request.step_counts, request.revisions
+                )
+                engine = recording.engine
+                output = output and stack.enter_context(recording.in_file_order(output))
             replay = Replay(recording, engine, trial, output)
             write_report = _prepare_report(replay, request.report)
             with terminal.progress_bar() as bar:
                 replay.run(stopped, lambda: bar(replay.progress, _status(replay)))
         summary = replay.summary()
+        if isinstance(recording, Recovered):
+            summary["recovered"] = recording.summary
         try:  # a full disk must not cost the summary, nor a closed pipe the model
             if request.save:
                 snapshot.write(request.save, engine.tree())
@@ -135,6 +156,10 @@ def _check(request: Request) -> None:
         raise InputError(f"--label-fraction must be from 0 to 1, not {request.label_fraction}")
     if request.as_json and request.output == "-":
         raise InputError("--json and --output - cannot share standard output")
+    if request.recover_time and request.load:
+        raise InputError("--recover-time fits a new model, so it cannot go with --load")
+    if request.step_counts and not request.recover_time:
+        raise InputError("--step-counts goes only with --recover-time")
     inputs = {"the recording": request.file, "--config": request.config, "--load": request.load}
     check_outputs(inputs, _outputs(request))
 

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from river import checks
 
@@ -153,7 +153,7 @@ events = st.lists(
 )
 
 
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.generate])  # shrinking a failure takes minutes
 @given(events=events, lag=st.sampled_from([0, 5, None]))
 def test_neither_queries_nor_snapshots_change_what_follows(tmp_path_factory, events, lag):
     file = tmp_path_factory.getbasetemp() / "linear.nsda"
@@ -173,9 +173,10 @@ def test_neither_queries_nor_snapshots_change_what_follows(tmp_path_factory, eve
         if index % 17 == 0:
             busy = copy.deepcopy(busy)
     assert encoded(busy) == encoded(quiet)
+    expected = quiet.smooth().mean
     for label, mean in busy.smooth().mean.items():
         assert np.isfinite(mean).all()
-        np.testing.assert_array_equal(mean, quiet.smooth().mean[label])
+        np.testing.assert_array_equal(mean, expected[label])
 
 
 def test_a_batch_equals_the_loop():
