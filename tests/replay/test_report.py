@@ -125,6 +125,13 @@ def test_labels_that_come_by_id_give_the_same_drift(tmp_path):
     assert drift_of(tmp_path, late, as_json_lines).amount == pytest.approx(expected)
 
 
+def test_the_path_is_where_the_class_was(tmp_path):
+    history = watched(write(tmp_path, as_text(moving(2000, +1))))
+    paths = smoothed_paths(history, measure_drift(history))
+    error = np.abs(paths.mean[:, 0, 1] - 10 * paths.rows / 2000)
+    assert np.nanmean(error) < 0.3 and (error < 2 * paths.deviation[:, 0, 1]).mean() > 0.8
+
+
 def test_the_path_is_the_models_own_at_the_right_row(tmp_path):
     rows = [row for n, row in enumerate(moving(1000, +1)) if n % 2 == 0 or not 400 < n < 700]
     history = watched(write(tmp_path, as_text(rows)))

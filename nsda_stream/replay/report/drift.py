@@ -1,7 +1,7 @@
 """What moves, how much, and whether together, from each class's mean in each window of rows.
 
-The model's own path will not do for this: it need not follow a feature that tells it nothing,
-and it extrapolates a class that is absent.
+The model's own path will not do for this: it extrapolates a class that is absent, and a model
+with the wrong dynamics would hide the very drift that it fails to follow.
 """
 
 from dataclasses import dataclass
@@ -149,7 +149,6 @@ def smoothed_paths(history: History, drift: Drift) -> Paths | None:
         columns = [history.windows.column_of.get(str(name), -1) for name in sample.features]
         cells = np.ix_(classes[: len(sample.mean)], np.array(columns, np.int64))
         both[0, at][cells], both[1, at][cells] = sample.mean, sample.deviation
-        both[:, at, classes[: len(sample.mean)][sample.idle > drift.window]] = np.nan
     both = np.where(np.isfinite(both), both, np.nan)[:, :, :-1, :-1]
     moments = history.moments.items
     steps, first = np.unique([history.first_step, *(m.steps for m in moments)], return_index=True)
@@ -157,4 +156,9 @@ def smoothed_paths(history: History, drift: Drift) -> Paths | None:
     rows = np.interp([sample.step for sample in samples], steps, reached_at)
     windows = np.minimum(rows // drift.window, len(drift.rows) - 1).astype(int)
     both[:, np.isnan(drift.mean[windows]).all(axis=2)] = np.nan
+    # A window in which a class comes back may begin with the model's extrapolation of it.
+    following = np.searchsorted([moment.row for moment in moments], rows)
+    for at, moment in enumerate(moments[index] for index in following):
+        idle = classes[: len(moment.learned_at)][rows[at] - moment.learned_at > drift.window]
+        both[:, at, idle[idle >= 0]] = np.nan
     return Paths(rows, *both)

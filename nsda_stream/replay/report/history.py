@@ -44,7 +44,8 @@ class Moment(NamedTuple):
     stamp: float
     steps: int
     """The tracker's."""
-    priors: Floats
+    priors: Floats  # (classes so far,)
+    learned_at: Floats  # likewise: the row at which the class was last learned
 
 
 class Centroids(NamedTuple):
@@ -54,7 +55,6 @@ class Centroids(NamedTuple):
     features: list[Hashable]
     mean: Floats  # (classes so far, features)
     deviation: Floats  # likewise
-    idle: Floats  # (classes so far,): the rows since the class was last learned
 
 
 class History:
@@ -120,9 +120,10 @@ class History:
     def _moment(self) -> Moment:
         learner = self._learner
         if not learner.labels:
-            return Moment(self.rows, self._stamp, 0, np.zeros(0))
+            return Moment(self.rows, self._stamp, 0, np.zeros(0), np.zeros(0))
         priors = learner.tracker.class_priors().copy()
-        return Moment(self.rows, self._stamp, learner.tracker.steps, priors)
+        rows = np.array([self._last_learned.get(label, 0) for label in self.replay.engine.labels])
+        return Moment(self.rows, self._stamp, learner.tracker.steps, priors, rows * 1.0)
 
     def _path_size(self) -> int:
         learner = self._learner
@@ -152,15 +153,12 @@ class History:
         """The steps at these shares of the way through the lag."""
         path = self._learner.path(refit=False)
         count, latest = len(path.times), self._learner.tracker.steps
-        learned_at = [self._last_learned.get(label, 0) for label in self.replay.engine.labels]
-        idle = self.rows - np.array(learned_at, np.float64)
         return [
             Centroids(
                 latest - (count - 1 - at),
                 path.features,
                 np.array([mean[at] for mean in path.mean.values()]),
                 np.sqrt(np.abs([cov[at].diagonal() for cov in path.cov.values()])),
-                idle * (len(shares) == 1),  # the last lag is smoothed with all of its rows
             )
             for at in np.unique(np.rint(shares * (count - 1)).astype(int)).tolist()
             if count
