@@ -105,13 +105,12 @@ METHODS = {
     "pooled QDA": lambda run: run.pooled(QuadraticDiscriminantAnalysis()),
     "pooled SVM": lambda run: run.pooled(SVC()),
     "Case Two": lambda run: run.without_times(CASE_TWO),
-    "Case Two, counts known": lambda run: run.without_times(CASE_TWO, counts=run.rows),
     "single assignment": lambda run: run.without_times(KNOWN, rounds=0),
     "reassigned": lambda run: run.without_times(KNOWN),
     "counts known": lambda run: run.without_times(KNOWN, counts=run.rows),
 }
-MAIN = [name for name in list(METHODS)[:10] if name != "Linear()"]
-HIDDEN = list(METHODS)[10:]
+MAIN = [name for name in list(METHODS)[:9] if name != "Linear()"]
+HIDDEN = list(METHODS)[9:]
 SPARSE = list(METHODS)[:5]
 
 
@@ -178,7 +177,6 @@ def draw_errors(axes, errors):
         "pooled QDA": ("v--", "#cc79a7"),
         "pooled SVM": ("o--", "#e69f00"),
         "Case Two": ("*-", "#d55e00"),
-        "Case Two, counts known": ("D-", "#009e73"),
         "Case One": ("s-", "#0072b2"),
         "true centroids": (":", "black"),
     }
@@ -207,12 +205,12 @@ def main():
     parser.add_argument("--figures", type=Path, default=Path("docs/figures"))
     options = parser.parse_args()
     options.figures.mkdir(parents=True, exist_ok=True)
-    save_figure(options.figures / "linear_univariate.png", univariate_example)
+    save_figure(options.figures / "linear-univariate.png", univariate_example)
     horizons, runs = options.horizons, options.runs
     some = [horizon for horizon in horizons if horizon in (4, 6, 10)]
     with ProcessPoolExecutor(options.jobs) as pool:
         errors = experiment(pool, "10 samples a class a step", MAIN, horizons, 10, runs)
-        save_figure(options.figures / "linear_errors.png", lambda axes: draw_errors(axes, errors))
+        save_figure(options.figures / "linear-errors.png", lambda axes: draw_errors(axes, errors))
         experiment(pool, "2 samples a class a step", SPARSE, some, 2, runs)
         experiment(pool, "Time labels hidden, true parameters", HIDDEN, some, 10, runs)
 

@@ -179,6 +179,13 @@ def test_neither_queries_nor_snapshots_change_what_follows(tmp_path_factory, eve
         np.testing.assert_array_equal(mean, expected[label])
 
 
+def test_rows_without_features_may_come_first():
+    model = NSDAClassifier(Linear())
+    for index in range(200):
+        model.learn_one({}, index % 2)
+    assert late_accuracy(prequential(model, ROWS, LABELS)) > 0.88
+
+
 def test_a_batch_equals_the_loop():
     rows, times = HARD_ROWS["missing"][:300], TIMES[:300] // 3
     frame, batch = pd.DataFrame(map(as_dict, rows)), NSDAClassifier(Linear())

@@ -48,7 +48,7 @@ def date_rows(rows: Undated, givens: list[Given], ranges: Ranges, rounds: int) -
         if not searches[0].has_a_start:
             return [search.best_of(list(search.guesses())) for search in searches]
         datings = [search.best_of([rows.known]) for search in searches]
-        if "A" in givens[0].learn or not searches[0].is_described:
+        if rounds and ("A" in givens[0].learn or not searches[0].is_described):
             # These starts are the same for all, so only the leader tries them.
             leader = int(np.argmax([dating.log_likelihood for dating in datings]))
             guessed = searches[leader].best_of(list(searches[leader].guesses()))

@@ -146,7 +146,7 @@ class Track:
 
     def retire(self, oldest: float, around: Surroundings) -> None:
         """Let go of the steps before `oldest`, with no re-estimation."""
-        if self.given.learn:
+        if self.given.learn and len(self.history.model.R):
             with np.errstate(all="ignore"):
                 estimation = self._estimation(self.history.series(), around)
                 self._remember(estimation, estimation.point(), oldest)

@@ -23,6 +23,10 @@ _LONGEST_FULL_PATH = 100_000  # empty steps; a sparser path lists only the steps
 _SEARCHES = 20
 _TRIAL_EVERY = 3  # rows of a class, for the contest between LDA and QDA
 _TRIAL_MEMORY = 200.0
+_LOST_PRECISION = (
+    "the filter has lost all precision: cov0, or Q over the gaps, is too large beside R; "
+    "check their units, and the step"
+)
 
 
 class _Rule(NamedTuple):
@@ -125,7 +129,7 @@ class LinearTracker(Tracker):
             return self._qda_lead
         qda = self._posterior(row, step, self._shares)
         gain = lda @ lda - qda @ qda + 2 * (qda[class_index] - lda[class_index])
-        return self._qda_lead * (1 - 1 / _TRIAL_MEMORY) + float(gain)
+        return self._qda_lead * (1 - 1 / _TRIAL_MEMORY) + (0.0 if math.isnan(gain) else float(gain))
 
     def _refuse_huge_values(self, row: Floats) -> None:
         if math.hypot(*row.tolist()) < LARGEST_VALUE:
@@ -199,7 +203,10 @@ class LinearTracker(Tracker):
         shares = self._shares
         if self._holds_trials:
             shares = shares / (1 + math.exp(-self._qda_lead - 1))
-        return self._posterior(row, float(math.floor(position)), shares)
+        proba = self._posterior(row, float(math.floor(position)), shares)
+        if math.isnan(proba[0]):
+            raise ValueError(_LOST_PRECISION)
+        return proba
 
     def _posterior(self, row: Floats, step: float, shares: Floats) -> Floats:
         if self._rule is None or self._rule.step != step:
@@ -234,6 +241,8 @@ class LinearTracker(Tracker):
                 mean, cov = track.history.path(steps)
             except OverflowError as error:
                 raise _overflow(track, error) from None
+            if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+                raise ValueError(_LOST_PRECISION)
             if "C" in self._given.values:
                 view = track.history.model.C
                 mean, cov = mean @ view.T, view @ cov @ view.T
