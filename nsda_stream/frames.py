@@ -89,7 +89,7 @@ def read_times(t: Any, rows: int) -> tuple[Floats, Stamp]:
         return stamps, stamp_of(next(iter(t)))
     stamps, first = np.full(rows, math.nan), None
     for index, time in enumerate(_entries(t)):
-        if time is None:
+        if time is None or type(time).__name__ == "NAType" or time != time:
             continue
         try:
             stamp = stamp_of(time)

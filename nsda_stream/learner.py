@@ -120,7 +120,7 @@ class Learner:
         return TooOldError(
             f"t={self.clock.time_at(position)} is older than the oldest time kept, "
             f"{self.clock.time_at(self.tracker.oldest)}; raise lag (now {self.settings.lag}), "
-            "or set an earlier origin, to ask that far back"
+            "to ask that far back, or for a time before step 0, set origin"
         )
 
     def learn(

@@ -31,6 +31,10 @@ class TimeGuard(msgspec.Struct):
     support: int = 0
     leap: float | None = None
     """The stamp of a leap that awaits the next record."""
+    last_leap: float = 0.0
+    """The length of the last leap that the clock followed."""
+    first_gap: bool = False
+    """Whether `longest_gap` rests on one gap that nothing could check."""
     strays: list[float] = []
     """The unbroken run of records behind an unsettled clock."""
     shift: float = 0.0
@@ -54,8 +58,10 @@ class TimeGuard(msgspec.Struct):
         stamp += self.shift
         if stamp - self.clock < (leap - self.clock) / 2:
             return False
-        # Two long gaps in a row are the stream's new pace; one is an outage.
-        self.longest_gap = max(self.longest_gap, min(leap - self.clock, stamp - leap))
+        # Two long gaps are part of the stream's pace; one is an outage.
+        another = max(self.last_leap, stamp - leap)
+        self.last_leap = leap - self.clock
+        self.longest_gap = max(self.longest_gap, min(self.last_leap, another))
         self.clock, self.support = leap, 1
         return True
 
@@ -72,7 +78,10 @@ class TimeGuard(msgspec.Struct):
             return Verdict.LEAP
         unchecked = gap > 0 and self.longest_gap == 0
         self.support = 1 if unchecked else min(self.support + 1, _SETTLED)
-        self.longest_gap = max(self.longest_gap, gap)
+        if gap > 0:
+            discredited = self.first_gap and self.longest_gap > _LEAP_IN_GAPS * gap
+            self.longest_gap = gap if discredited else max(self.longest_gap, gap)
+            self.first_gap = unchecked
         self.clock = max(self.clock, stamp)
         return Verdict.ORDINARY
 
@@ -89,7 +98,7 @@ class TimeGuard(msgspec.Struct):
         timed = ~np.isnan(stamps)
         if not timed.any():
             return len(stamps)
-        if self.leap is not None or self.support < _SETTLED:
+        if self.leap is not None or self.support < _SETTLED or self.first_gap:
             return int(timed.argmax())
         clocks = np.fmax.accumulate(np.concatenate([[self.clock], stamps + self.shift]))
         gaps = np.diff(clocks)

@@ -154,7 +154,7 @@ def test_neighbours_vote_as_a_kernel_over_the_rows_remembered():
     beliefs = tracker._layout.beliefs
     metric = beliefs.relevance[:5] / (beliefs.variance[:5] * 4 * beliefs.half_unit[:5] ** 2)
     distances = (values[:-1] - values[-1]) ** 2 @ metric
-    bandwidth = distances.min() + 5e-4
+    bandwidth = distances.min() + 5e-10
     votes = np.bincount(labels[:-1], (bandwidth / (distances + bandwidth)) ** 8)
     scores = tracker._layout.scratch.scores[NEIGHBOURS, :3]
     np.testing.assert_allclose(scores, np.log(votes / votes.sum() + 0.02 / 3), atol=1e-9)

@@ -104,6 +104,18 @@ def test_the_path_follows_the_truth_within_its_uncertainty():
         assert path.cov[label].max() < 0.25
 
 
+@pytest.mark.parametrize("jump", [15, 1e4])
+def test_a_jump_does_not_rewrite_the_past(jump):
+    values, labels = blobs(rows=1000, apart=6)
+    before = values[:900][np.array(labels[:900]) == 0].mean(axis=0)
+    values[900:] += jump
+    model = NSDAClassifier(lag=300)
+    prequential(model, values, labels)
+    answers = [model.predict_proba_one(as_dicts(values[[t]])[0], t=t) for t in range(720, 880)]
+    assert accuracy(answers, labels[720:880]) > 0.97
+    np.testing.assert_allclose(model.smooth().mean[0][[0, -1]], [before, before + jump], atol=1)
+
+
 def test_asking_changes_no_later_answer():
     values, labels = blobs(drift=0.02)
     times = uneven_times(len(values))
@@ -119,10 +131,13 @@ def test_asking_changes_no_later_answer():
     assert prequential(asked, values, labels) == prequential(quiet, values, labels)
 
 
-def test_one_time_far_ahead_does_not_stop_the_model():
+@pytest.mark.parametrize("wrong", [[0], [1], [2], [500], [400, 500]])
+@pytest.mark.parametrize("ahead", [100, 900, 10**9])
+def test_one_time_far_ahead_does_not_stop_the_model(wrong, ahead):
     values, labels = blobs(rows=1500, drift=0.05, apart=5)
     times = list(range(1500))
-    times[500] = 10**9
+    for row in wrong:
+        times[row] += ahead
     answers = prequential(NSDAClassifier(), values, labels, times)
     assert accuracy(answers[550:], labels[550:]) > 0.95
 

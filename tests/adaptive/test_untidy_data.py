@@ -156,7 +156,51 @@ def test_a_sentinel_in_one_row_of_fifty_does_not_spoil_the_others():
     assert accuracy(answers_on(values, labels), labels) > clean - 0.025
 
 
-@pytest.mark.parametrize("jump", [5.0, 50.0, 1e6])
+@pytest.mark.parametrize("wild", [1e3, 2.0**31, 3.4e38])
+@pytest.mark.parametrize("rows", [[2, 5], [0, 1, 2], range(600, 603), range(600, 640)])
+@pytest.mark.parametrize("varied", [False, True])
+def test_the_model_recovers_from_a_burst_of_wild_rows(rows, wild, varied):
+    values, labels = blobs(rows=1300)
+    after = slice(rows[-1] + 150, rows[-1] + 600)
+    clean = accuracy(answers_on(values, labels)[after], labels[after])
+    values[list(rows)] = wild * (values[list(rows)] if varied else 1)
+    assert accuracy(answers_on(values, labels)[after], labels[after]) > clean - 0.04
+
+
+def test_frequent_sentinels_do_not_spoil_the_other_rows():
+    values, labels = blobs(rows=12_000)
+    broken = np.random.default_rng(1).random(values.shape) < 0.05
+    whole = np.flatnonzero(~broken.any(axis=1))[2000:]
+    scores = []
+    for each in (values, np.where(broken, -9999, values)):
+        answers = answers_on(each, labels)
+        scores.append(accuracy([answers[i] for i in whole], [labels[i] for i in whole]))
+    assert scores[1] > scores[0] - 0.015
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e-3, 1e3, 1e6])
+def test_a_change_of_unit_in_the_stream_is_followed(factor):
+    values, labels = blobs(rows=1700, apart=6)
+    values[1000:] *= factor
+    assert accuracy(answers_on(values, labels)[1200:], labels[1200:]) > 0.95
+
+
+def test_a_class_far_wider_than_the_others():
+    values, labels = blobs(rows=2000, apart=6)
+    values[np.array(labels) == 2] *= 1e4
+    assert accuracy(answers_on(values, labels)[1000:], labels[1000:]) > 0.95
+
+
+@pytest.mark.parametrize("rows", [150, 9000])
+def test_rows_sorted_by_label_teach_every_class(rows):
+    values, labels = blobs(rows=rows, apart=6)
+    order = np.argsort(labels)
+    model = NSDAClassifier()
+    prequential(model, values[order], sorted(labels))
+    assert accuracy([model.predict_proba_one(x) for x in as_dicts(values)], labels) > 0.93
+
+
+@pytest.mark.parametrize("jump", [5.0, 50.0, 1e6, 1e10])
 def test_a_real_jump_is_followed_quickly(jump):
     values, labels = blobs(rows=2200, apart=6)
     values[2000:] += jump

@@ -66,7 +66,7 @@ def test_each_row_is_answered_for_its_own_time(library):
     proba = model.predict_proba_many(frame(library, values[:4]), t=times).to_numpy()
     for row, x, t in zip(proba, as_dicts(values[:4]), times, strict=True):
         assert row.tolist() == list(model.predict_proba_one(x, t=t).values())
-    with pytest.raises(ValueError, match="row 1: t=3.* older"):
+    with pytest.raises(ValueError, match=r"row 1: t=3.* older"):
         model.predict_many(frame(library, values[:2]), t=[99, 3])
 
 

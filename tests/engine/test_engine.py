@@ -142,6 +142,15 @@ def test_one_record_years_ahead_does_not_make_the_later_ones_late(wrong, as_date
         assert engine.counts.time_leaps == 1
 
 
+def test_a_first_time_of_zero_does_not_blind_the_guard():
+    times = [0, *range(10**9, 10**9 + 299)]
+    times[100] += 10**6
+    records = [record | {"time": t} for record, t in zip(labelled(300), times, strict=True)]
+    engine = Engine(NSDAClassifier(lag=0))
+    assert not any(message.too_old for message in feed(engine, records))
+    assert engine.counts.time_leaps == 1
+
+
 def test_a_refused_record_gives_a_reason_and_no_message():
     engine = Engine(NSDAClassifier())
     records = dated(labelled(40))

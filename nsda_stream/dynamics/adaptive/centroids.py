@@ -102,7 +102,9 @@ def learn_centroid(
     gain = max(weight / masses[label, slot], _LEAST_GAIN * min(weight, 1.0))
     chunk, lane = label * CENTROID_CHUNKS + slot // LANES, slot % LANES
     for feature in range(plan.features):
-        if is_novel or scratch.usable[feature]:
+        if is_novel:
+            beliefs.centroid[chunk, feature, lane] = scratch.row[feature]
+        elif scratch.usable[feature]:
             apart = scratch.row[feature] - beliefs.centroid[chunk, feature, lane]
             beliefs.centroid[chunk, feature, lane] += gain * apart
 

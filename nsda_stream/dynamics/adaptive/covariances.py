@@ -106,7 +106,7 @@ def _shrink(
         column, whole = feature % plan.block, beliefs.variance[feature]
         rows = evidence.scatter_weight[member, feature]
         scatter = evidence.scatter[member, feature, column]
-        # Far classes or a jump inflate the whole variance, which must not blur the near classes.
+        # The ridge follows the spread within the classes where that is by far the smaller.
         typical = min(whole, 100 * scatter / (rows + 1e-9) + whole * (1e-7 + 1 / (1 + rows) ** 3))
         variance = (scatter + _PRIOR_ROWS * _PRIOR_SHARE * typical) / (rows + _PRIOR_ROWS)
         pooled_share, own_share = 1 / (rows + _PRIOR_ROWS + dimension), 0.0

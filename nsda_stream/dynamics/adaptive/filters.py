@@ -40,6 +40,16 @@ def forecast_widening(plan: Plan, beliefs: Beliefs, scratch: Scratch, ahead: flo
 
 
 @lane_kernel
+def journal_means(plan: Plan, beliefs: Beliefs, evidence: Evidence, label: int, entry: int) -> None:
+    """The class's means as they stand: the gains alone could not undo a restart after a jump."""
+    for member in range(plan.members):
+        for at in range(0, plan.features, LANES):
+            store(
+                evidence.journal_mean, (entry, member, at), load(beliefs.mean, (member, label, at))
+            )
+
+
+@lane_kernel
 def drift(plan: Plan, beliefs: Beliefs, evidence: Evidence, steps: float) -> None:
     """The Kalman prediction."""
     for member in range(plan.members):
@@ -76,7 +86,7 @@ def _follow_slopes(plan: Plan, beliefs: Beliefs, member: int, steps: float) -> N
 def start_class(
     plan: Plan, beliefs: Beliefs, evidence: Evidence, weight: float, entry: int
 ) -> None:
-    """The update from a class's first row under a flat prior; `absorb` has set its mean."""
+    """The update from a class's first row under a flat prior; `screen` has set its mean."""
     label = beliefs.classes
     for member in range(plan.members):
         beliefs.mean_var[member, label] = 1 / weight

@@ -61,7 +61,7 @@ def score_neighbours(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
         )
         store(scratch.distance, (chunk, 0), distances)
         nearest = minimum(nearest, distances)
-    scratch.bandwidth = least(nearest) + 1e-4 * max(scratch.usable_count, 1)
+    scratch.bandwidth = least(nearest) + 1e-10 * max(scratch.usable_count, 1)
     _count_votes(beliefs, scratch)
     for at in range(0, beliefs.classes, LANES):
         share = load(scratch.vote_share, at) + _DOUBT / beliefs.classes
@@ -129,7 +129,9 @@ def _rescale_relevance(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
     """Multiply by exp(`scratch.metric`), and bring the usable features' mean back to 1."""
     summed = splat(0.0)
     for at in range(0, plan.features, LANES):
-        relevance = load(beliefs.relevance, at) * exp(load(scratch.metric, at))
+        relevance = load(beliefs.relevance, at) * exp(
+            maximum(minimum(load(scratch.metric, at), 1.0), -1.0)
+        )
         store(beliefs.relevance, at, relevance)
         summed = fma(relevance, load(scratch.usable, at), summed)
     scale = (1 - _RETURN_TO_EQUAL) * scratch.usable_count / (total(summed) + 1e-100)

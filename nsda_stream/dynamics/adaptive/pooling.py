@@ -9,10 +9,13 @@ import math
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.recipe import (
     ADDITIVE,
+    CENTROIDS,
     EXPERTS,
     FREQUENCY,
+    LDA,
     LINEAR,
     NEIGHBOURS,
+    QDA,
 )
 from nsda_stream.dynamics.adaptive.state import (
     EXPERT_LANES,
@@ -32,6 +35,7 @@ from nsda_stream.inference.lanes import (
     greatest,
     load,
     maximum,
+    minimum,
     splat,
     spread,
     store,
@@ -40,9 +44,11 @@ from nsda_stream.inference.lanes import (
 
 FIRST_WEIGHT_SUM = 1.5
 FIRST_WEIGHT_VAR = 0.05
+NEAREST_TRIAL, FARTHEST_TRIAL = 16, 80  # the ages, in rows, at which the far weights learn
 _WEIGHT_DRIFT = 3e-6
 _STRONGEST_VETO = 16.0  # in log odds
 _FAR_STEPS = 32.0
+_OVERDUE_ROWS = 100.0
 _NEGLIGIBLE_ERROR = 1e-4
 
 
@@ -75,6 +81,26 @@ def form_opinions(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
             for at in range(0, beliefs.classes, LANES):
                 short = load(scratch.scores, (expert, at)) + load(beliefs.unborn, at) - top
                 store(scratch.opinions, (expert, at), short / fma(short, -1 / _STRONGEST_VETO, 1.0))
+    _defer_on_absent_classes(plan, beliefs, scratch)
+
+
+@lane_kernel
+def _defer_on_absent_classes(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
+    """Experts with short memories hold nothing against a class that they have forgotten.
+
+    Of one that is long overdue they take the view of the longest memory, where that is the kinder.
+    """
+    longest = CENTROIDS if plan.active[CENTROIDS] else LDA if plan.active[LDA] else QDA
+    for at in range(0, beliefs.classes, LANES):
+        overdue = load(beliefs.rows_missed, at) * (1 / _OVERDUE_ROWS) - 1.0
+        if greatest(overdue) <= 0:
+            continue
+        deference = minimum(maximum(overdue, 0.0), 1.0)
+        for expert in range(FREQUENCY):
+            if plan.active[expert]:
+                own = load(scratch.opinions, (expert, at))
+                kinder = maximum(load(scratch.opinions, (longest, at)) - own, 0.0)
+                store(scratch.opinions, (expert, at), fma(kinder, deference, own))
 
 
 @lane_kernel
@@ -83,9 +109,11 @@ def blend_weights(plan: Plan, evidence: Evidence, scratch: Scratch, ahead: float
     farness = 0.0
     if ahead > 1 and plan.learns_horizon:
         farness = min(1.0, math.log(ahead) / math.log(_FAR_STEPS))
+    # Past the distance that the far weights were tried at, nothing vouches for their confidence.
+    trust = math.sqrt(math.sqrt(FARTHEST_TRIAL / ahead)) if ahead > FARTHEST_TRIAL else 1.0
     for at in range(0, EXPERT_LANES, LANES):
         near, far = load(evidence.weights, (NEAR_POOL, at)), load(evidence.weights, (FAR_POOL, at))
-        store(scratch.blend, at, fma(far - near, farness, near))
+        store(scratch.blend, at, fma(far - near, farness, near) * trust)
 
 
 @lane_kernel

@@ -7,7 +7,7 @@ from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.recipe import FREQUENCY, RECENCY
 from nsda_stream.dynamics.adaptive.state import Beliefs, Scratch
 from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, fma, load, log, store
+from nsda_stream.inference.lanes import LANES, fma, load, log, store, total
 
 FREQUENCY_KEPT = 1 - 1 / 2000
 FREQUENCY_PRIOR = 1.0
@@ -24,9 +24,14 @@ def score_priors(beliefs: Beliefs, scratch: Scratch, recency: Floats) -> None:
 
 @lane_kernel
 def count_label(beliefs: Beliefs, label: int, weight: float, is_newest: bool) -> None:
+    rows = weight
     for at in range(0, beliefs.classes, LANES):
-        store(beliefs.frequency, at, fma(load(beliefs.frequency, at), FREQUENCY_KEPT, 1e-30))
+        frequency = fma(load(beliefs.frequency, at), FREQUENCY_KEPT, 1e-30)
+        store(beliefs.frequency, at, frequency)
+        store(beliefs.rows_missed, at, load(beliefs.rows_missed, at) + load(beliefs.last_share, at))
+        rows += total(frequency)
     beliefs.frequency[label] += weight
+    beliefs.last_share[label], beliefs.rows_missed[label] = beliefs.frequency[label] / rows, 0.0
     if is_newest:
         for at in range(0, beliefs.classes, LANES):
             store(beliefs.recency, at, fma(load(beliefs.recency, at), RECENCY_KEPT, 1e-30))

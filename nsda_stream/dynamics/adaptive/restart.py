@@ -1,51 +1,55 @@
-"""Forgets a feature whose first values held a wild one, which had set its origin or its scale."""
+"""Starts a feature afresh from its recent values, when its scale has turned out to be wrong."""
 
 import numpy as np
 
 from nsda_stream.dynamics.adaptive.layout import Layout
-from nsda_stream.dynamics.adaptive.scaling import FENCE_IN_REACHES, PROBATION, WILD_START
+from nsda_stream.dynamics.adaptive.outliers import FENCE_IN_REACHES, MAJORITY, SHRINK
 from nsda_stream.dynamics.adaptive.state import FIRST_VALUE, Beliefs, Evidence
+from nsda_stream.inference.arena import Arena
 from nsda_stream.inference.lanes import LANES
 
+_FIRST_REACH = 3.0  # in units, each the range of the values trusted
 
-def restart_wild_features(layout: Layout) -> None:
-    evidence = layout.evidence
-    for feature in np.flatnonzero(evidence.changes == WILD_START).tolist():
-        evidence.changes[feature] = PROBATION
-        _rescale(layout.beliefs, evidence, feature)
-        _forget(layout.beliefs, evidence, feature, layout.plan.block)
-    evidence.must_refresh = 1
+
+def restart_features(layout: Layout) -> None:
+    beliefs, evidence = layout.beliefs, layout.evidence
+    for feature in np.flatnonzero(evidence.restart).tolist():
+        values = np.sort(evidence.recent_values[feature])
+        if evidence.restart[feature] == SHRINK:
+            windows = np.lib.stride_tricks.sliding_window_view(values, MAJORITY)
+            values = windows[np.ptp(windows, axis=1).argmin()]
+        # Its sign is that of the old unit, so that a feature's own sign never matters.
+        unit = np.copysign(values[-1] - values[0], beliefs.half_unit[feature])
+        for arena in (beliefs, evidence):
+            _forget(arena, feature)
+        _forget_covariances(beliefs, evidence, feature, layout.plan.block)
+        beliefs.half_origin[feature], beliefs.half_unit[feature] = (
+            values[0] / 2 + values[-1] / 2,
+            unit,
+        )
+        beliefs.deviation[feature] = np.std((values - values[0]) / unit)
+        beliefs.variance[feature] = beliefs.deviation[feature] ** 2
+        evidence.sightings[feature], evidence.reach[feature] = len(values), _FIRST_REACH
+        fence = evidence.fence[feature] = FENCE_IN_REACHES * _FIRST_REACH
+        beliefs.lowest[feature], beliefs.highest[feature] = FIRST_VALUE - fence, FIRST_VALUE + fence
+    evidence.must_restart, evidence.must_refresh = 0, 1
     if layout.plan.learns_horizon:
-        layout.frozen.buffer[:] = layout.beliefs.buffer
+        layout.frozen.buffer[:] = beliefs.buffer
         evidence.frozen_rows, evidence.frozen_steps = 0, 0.0
 
 
-def _rescale(beliefs: Beliefs, evidence: Evidence, feature: int) -> None:
-    tame = np.sort(evidence.first_changes[feature])[1:-1]
-    unit = tame[-1] - tame[0]
-    scaled = (tame - tame[0]) / unit
-    beliefs.half_origin[feature] = tame[0] + scaled.mean() * unit
-    beliefs.half_unit[feature] = unit
-    beliefs.centre[feature] = FIRST_VALUE
-    beliefs.variance[feature] = scaled.var()
-    beliefs.deviation[feature] = scaled.std()
-    beliefs.fence[feature] = FENCE_IN_REACHES
-    evidence.reach[feature] = 1.0
-    evidence.sightings[feature] = len(tame)
+def _forget(arena: Arena, feature: int) -> None:
+    for name, field in arena.fields.items():
+        if name in ("changes", "recent_values", "presence"):  # these hold no model units
+            continue
+        for axis, size in enumerate(field.axes):
+            if size in ("width", "features", "curves"):
+                getattr(arena, name).swapaxes(0, axis)[feature : feature + 1] = field.fill
 
 
-def _forget(beliefs: Beliefs, evidence: Evidence, feature: int, block: int) -> None:
-    beliefs.mean[:, :, feature] = FIRST_VALUE
-    beliefs.remembered[:, feature] = beliefs.centroid[:, feature] = FIRST_VALUE
-    beliefs.slope[:, :, feature] = evidence.journal_innovation[:, :, feature] = 0
-    evidence.recent_error[:, feature] = 0
-    beliefs.curve[feature : feature + 1] = beliefs.coefficient[feature : feature + 1] = 0
-    for name in ("relevance", "centroid_spread"):
-        getattr(beliefs, name)[feature] = Beliefs.fields[name].fill
-    evidence.class_sightings[:, feature] = evidence.scatter_weight[:, feature] = 0
+def _forget_covariances(beliefs: Beliefs, evidence: Evidence, feature: int, block: int) -> None:
+    """Its columns; its rows have an axis that `_forget` knows."""
     column = feature % block
-    evidence.scatter[:, feature] = 0
-    evidence.scatter[:, feature - column : feature - column + block, column] = 0
-    beliefs.whitener[
-        :, (feature - column) // LANES : (feature - column + block) // LANES, column
-    ] = 0
+    start = feature - column
+    evidence.scatter[:, start : start + block, column] = 0
+    beliefs.whitener[:, start // LANES : (start + block) // LANES, column] = 0

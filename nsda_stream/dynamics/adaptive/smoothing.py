@@ -1,6 +1,6 @@
 """The members' centroids at the rows within the lag, given all rows so far.
 
-Learning stores no past states, only each update's gain and innovation. From those the filters
+Learning stores no past states, only what each update did. From those the filters
 are run backwards, with the Bryson-Frazier form of the smoother beside them, and only as far as a
 query reaches. The state is every class's mean followed by every class's slope.
 """
@@ -115,3 +115,4 @@ def smooth_backwards(layout: Layout) -> Iterator[Smoothed]:
         else:
             backward.undo_update(entry, label)
         backward.undo_drift(steps)
+        backward.state[:, label] = evidence.journal_mean[entry]

@@ -19,7 +19,7 @@ from nsda_stream.inference.lanes import LANES, padded
 # the denormal numbers, which are a hundred times slower.
 FIRST_VALUE = 0.7390851332151607
 FAR = 1e30  # a distance or a negative score that rules a vacant slot out
-PROBATION_FENCE = 1e12
+FIRST_FENCE = 1e12
 KNOTS = 17
 CENTROID_CHUNKS = 4
 EXPERT_LANES = padded(EXPERTS)
@@ -58,7 +58,8 @@ class Beliefs(Arena):
     centre: Floats = floats("width", fill=FIRST_VALUE)
     variance: Floats = floats("width")
     deviation: Floats = floats("width")  # mean absolute
-    fence: Floats = floats("width", fill=PROBATION_FENCE)
+    lowest: Floats = floats("width", fill=-FIRST_FENCE)  # a fence away from every class
+    highest: Floats = floats("width", fill=FIRST_FENCE)
 
     # filters.py; the covariances are over classes, in units of the sample noise
     mean: Floats = floats("members", "classes", "width", fill=FIRST_VALUE)
@@ -94,6 +95,8 @@ class Beliefs(Arena):
     # priors.py
     frequency: Floats = floats("class_lanes")
     recency: Floats = floats("class_lanes")
+    last_share: Floats = floats("class_lanes")  # of the rows, when the class last came
+    rows_missed: Floats = floats("class_lanes")  # that it would have had since, at that share
 
 
 class Evidence(Arena):
@@ -104,6 +107,8 @@ class Evidence(Arena):
     # timing.py
     latest: float = floats()
     ticks: float = floats()  # how often the time has advanced
+    last_gap: float = floats()  # not yet counted in the pace, since it may prove wrong
+    rows_last_tick: float = floats()
     typical_gap: float = floats()
     longest_gap: float = floats()
     rows_per_tick: float = floats(fill=1.0)
@@ -114,11 +119,19 @@ class Evidence(Arena):
     # scaling.py
     sightings: Floats = floats("width")
     presence: Floats = floats("width")
-    reach: Floats = floats("width")
+
+    # outliers.py
     changes: Ints = ints("width")
-    first_changes: Floats = floats("width", LANES)  # raw values, halved
-    streak: Ints = ints("width")
-    class_streak: Ints = ints("classes", "width")
+    recent_values: Floats = floats("width", LANES)  # raw, and halved
+    reach: Floats = floats("width")
+    recent_reach: Floats = floats("width")
+    fence: Floats = floats("width", fill=FIRST_FENCE)
+    last_jump: Floats = floats("width")
+    restart: Ints = ints("width")
+    must_restart: int = ints()
+    level: Floats = floats("classes", "width", fill=FIRST_VALUE)
+    streak: Ints = ints("classes", "width")
+    last_outlier: Floats = floats("classes", "width")
     class_weight: Floats = floats("classes")
     class_sightings: Floats = floats("classes", "width")
 
@@ -151,6 +164,7 @@ class Evidence(Arena):
     journal_position: Floats = floats("journal")
     journal_steps: Floats = floats("journal")
     journal_class: Ints = ints("journal")
+    journal_mean: Floats = floats("journal", "members", "width", fill=FIRST_VALUE)  # before the row
     journal_innovation: Floats = floats("journal", "members", "width")
     journal_gain: Floats = floats("journal", "members", "class_lanes")
     journal_slope_gain: Floats = floats("journal", "members")
@@ -165,6 +179,7 @@ class Scratch(Arena):
     scored_ahead: float = floats()
 
     row: Floats = floats("width")
+    unclipped: Floats = floats("width")
     usable: Floats = floats("width")  # 1 where observed and not constant so far
     missing: Floats = floats("width")  # 1 where unobserved and not constant so far
     usable_count: int = ints()

@@ -12,13 +12,27 @@ from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.dynamics.adaptive.additive import learn_curves, learn_line, score_additive
 from nsda_stream.dynamics.adaptive.centroids import learn_centroid, score_centroids
 from nsda_stream.dynamics.adaptive.covariances import refresh_due
-from nsda_stream.dynamics.adaptive.filters import correct, drift, forecast_widening, start_class
+from nsda_stream.dynamics.adaptive.filters import (
+    correct,
+    drift,
+    forecast_widening,
+    journal_means,
+    start_class,
+)
 from nsda_stream.dynamics.adaptive.heads import score_heads, set_residuals
 from nsda_stream.dynamics.adaptive.neighbours import learn_relevance, remember, score_neighbours
-from nsda_stream.dynamics.adaptive.pooling import blend_weights, form_opinions, learn_weights, pool
+from nsda_stream.dynamics.adaptive.outliers import screen
+from nsda_stream.dynamics.adaptive.pooling import (
+    FARTHEST_TRIAL,
+    NEAREST_TRIAL,
+    blend_weights,
+    form_opinions,
+    learn_weights,
+    pool,
+)
 from nsda_stream.dynamics.adaptive.priors import count_label, score_priors
 from nsda_stream.dynamics.adaptive.recipe import ADDITIVE, CENTROIDS, LINEAR, NEIGHBOURS
-from nsda_stream.dynamics.adaptive.scaling import absorb, standardise, track_scales
+from nsda_stream.dynamics.adaptive.scaling import standardise, track_scales
 from nsda_stream.dynamics.adaptive.state import (
     FAR_POOL,
     NEAR_POOL,
@@ -37,9 +51,8 @@ PLAN, BELIEFS, FROZEN, EVIDENCE, SCRATCH = range(5)
 # What `step` is asked for, in place of a class to learn.
 ANSWER, ANSWER_PAST = -1, -2
 # What it returns in place of the likeliest class; each needs the tracker's attention.
-IS_PAST, FOUND_WILD = -1, -2
+IS_PAST, MUST_RESTART = -1, -2
 
-_HORIZON_LEAST, _HORIZON_MOST = 16, 80  # the ages, in rows, at which the frozen beliefs are tried
 _HORIZON_WARM_UP = 500  # rows, after which only bursts are tried, which keeps the cache warm
 _BURST, _BURST_PERIOD = 7, 36
 _LATENESS_THAT_HALVES = 200.0
@@ -56,7 +69,8 @@ def _score(
 ) -> None:
     """Every expert's opinion of the row `raw` (features,)."""
     scratch.is_scored = 0
-    standardise(plan, beliefs, scratch, raw)
+    # The fences stand around where the classes are now.
+    standardise(plan, beliefs, scratch, raw, not past and ahead < NEAREST_TRIAL)
     if not past:
         forecast_widening(plan, beliefs, scratch, ahead)
     set_residuals(plan, beliefs, scratch, scratch.past_mean if past else beliefs.mean, ahead)
@@ -99,6 +113,11 @@ def _learn_from_errors(
 
 
 @lane_kernel
+def _journal_entry(evidence: Evidence) -> int:
+    return evidence.rows % len(evidence.journal_class)
+
+
+@lane_kernel
 def _learn_places(
     plan: Plan,
     beliefs: Beliefs,
@@ -109,7 +128,7 @@ def _learn_places(
     ahead: float,
 ) -> None:
     """The parts that keep track of where each class is."""
-    entry, steps = evidence.rows % len(evidence.journal_class), max(ahead, 1.0)
+    entry, steps = _journal_entry(evidence), max(ahead, 1.0)
     evidence.journal_position[entry] = evidence.latest
     evidence.journal_steps[entry] = steps
     evidence.journal_class[entry] = label
@@ -133,16 +152,17 @@ def _learn_places(
 
 
 @lane_kernel
-def _place_new_class(plan: Plan, beliefs: Beliefs, label: int) -> None:
+def _place_new_class(plan: Plan, beliefs: Beliefs, evidence: Evidence, label: int) -> None:
     """At the centre of all classes, which stands for the features that its first row lacks."""
-    for member in range(plan.members):
-        for at in range(0, plan.features, LANES):
+    for at in range(0, plan.features, LANES):
+        store(evidence.level, (label, at), load(beliefs.centre, at))
+        for member in range(plan.members):
             store(beliefs.mean, (member, label, at), load(beliefs.centre, at))
 
 
 @lane_kernel
 def _freeze_if_due(memory: Floats, evidence: Evidence) -> None:
-    if evidence.frozen_rows >= min(_HORIZON_MOST, _HORIZON_LEAST + evidence.rows // 2):
+    if evidence.frozen_rows >= min(FARTHEST_TRIAL, NEAREST_TRIAL + evidence.rows // 2):
         evidence.frozen_rows, evidence.frozen_steps = 0, 0.0
         start, frozen_start = int(memory[BELIEFS]), int(memory[FROZEN])
         for at in range(0, frozen_start - start, LANES):
@@ -155,7 +175,7 @@ def _is_horizon_trial(evidence: Evidence, frozen: Beliefs, label: int) -> bool:
         evidence.rows < _HORIZON_WARM_UP
         or evidence.frozen_rows % _BURST_PERIOD >= _BURST_PERIOD - _BURST
     )
-    return chosen and evidence.frozen_rows >= _HORIZON_LEAST and label < frozen.classes
+    return chosen and evidence.frozen_rows >= NEAREST_TRIAL and label < frozen.classes
 
 
 @lane_kernel
@@ -170,7 +190,7 @@ def _open(memory: Floats) -> tuple[Any, Any, Any, Any]:
 
 @lane_kernel
 def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: float) -> bool:
-    """Returns whether a feature's first values have turned out to hold a wild one."""
+    """Returns whether a feature must restart."""
     plan, beliefs, evidence, scratch = _open(memory)
     ahead = steps_ahead(evidence, position)
     weight = min(max(weight, 1e-9), 1e6) / (1 + max(-ahead, 0.0) / _LATENESS_THAT_HALVES)
@@ -178,14 +198,18 @@ def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: flo
     if not _was_just_scored(plan, scratch, raw, ahead):
         _score(plan, beliefs, scratch, raw, ahead, False)
     if label == beliefs.classes:
-        _place_new_class(plan, beliefs, label)
+        _place_new_class(plan, beliefs, evidence, label)
     elif beliefs.classes > 1:
         _learn_from_errors(plan, beliefs, evidence, scratch, label, step_weight)
-    if absorb(plan, beliefs, evidence, scratch, raw, label, weight):
-        _score(plan, beliefs, scratch, raw, ahead, False)
+    journal_means(plan, beliefs, evidence, label, _journal_entry(evidence))
+    if screen(plan, beliefs, evidence, scratch, raw, label, weight):
+        set_residuals(plan, beliefs, scratch, beliefs.mean, ahead)
+        score_heads(plan, beliefs, scratch)
+        if plan.active[CENTROIDS]:
+            score_centroids(plan, beliefs, scratch)
     scratch.is_scored = 0
     note_time(evidence, position, ahead)
-    found_wild = track_scales(plan, beliefs, evidence, scratch)
+    track_scales(plan, beliefs, evidence, scratch, max(beliefs.classes, label + 1))
     _learn_places(plan, beliefs, evidence, scratch, label, weight, ahead)
     evidence.rows += 1
     refresh_due(plan, beliefs, evidence, scratch, label)
@@ -196,7 +220,7 @@ def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: flo
             _score(plan, frozen, scratch, raw, evidence.frozen_steps, False)
             learn_weights(plan, frozen, evidence, scratch, FAR_POOL, label, step_weight)
         _freeze_if_due(memory, evidence)
-    return found_wild
+    return evidence.must_restart != 0
 
 
 @lane_kernel
@@ -223,7 +247,7 @@ def _answer(memory: Floats, raw: Floats, position: float, past: bool) -> int:
 def _step(memory: Floats, raw: Floats, task: int, position: float, weight: float) -> int:
     if task < 0:
         return _answer(memory, raw, position, task == ANSWER_PAST)
-    return FOUND_WILD if _learn(memory, raw, task, position, weight) else 0
+    return MUST_RESTART if _learn(memory, raw, task, position, weight) else 0
 
 
 @kernel
@@ -265,5 +289,5 @@ def run(
             for label in range(beliefs.classes):
                 proba[index, label] = scratch.proba[label]
         if classes[index] >= 0 and _learn(memory, raw, classes[index], position, weights[index]):
-            return index, FOUND_WILD
+            return index, MUST_RESTART
     return len(values), 0

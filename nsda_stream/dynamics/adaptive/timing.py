@@ -12,13 +12,13 @@ from nsda_stream.inference.compiled import lane_kernel
 _MOST_STEPS = 1e4  # by then every filter but the steady one has forgotten
 _PACE_MEMORY = 200.0
 _STRAY_STEPS = 1000.0
-_STRAYS_TO_REWIND = 8
+_STRAYS_TO_REWIND, _STRAYS_AFTER_A_LEAP = 8, 3
 
 
 @lane_kernel
 def steps_ahead(evidence: Evidence, position: float) -> float:
     """From the last row learned to a row at `position`: at least 1, or negative if it is late."""
-    if evidence.ticks == 0:
+    if evidence.typical_gap == 0:
         return -1.0 if evidence.rows > 0 and position < evidence.latest else 1.0
     gaps = (position - evidence.latest) / evidence.typical_gap
     if gaps < 0:
@@ -40,36 +40,48 @@ def note_time(evidence: Evidence, position: float, ahead: float) -> None:
     if evidence.rows == 0:
         evidence.latest = position
     elif position > evidence.latest:
-        _note_gap(evidence, position - evidence.latest)
-        evidence.latest = position
+        if evidence.last_gap > 0:
+            _count_last_gap(evidence)
+        evidence.last_gap, evidence.latest = position - evidence.latest, position
+        evidence.rows_last_tick, evidence.rows_this_tick = evidence.rows_this_tick, 0.0
+        if evidence.ticks == 0:
+            evidence.typical_gap, evidence.rows_per_tick = (
+                evidence.last_gap,
+                evidence.rows_last_tick,
+            )
     evidence.rows_this_tick += 1
-    if ahead > -_STRAY_STEPS:
-        evidence.strays = 0
-    else:
-        _note_stray(evidence, position)
+    _watch_for_strays(evidence, position, ahead)
 
 
 @lane_kernel
-def _note_gap(evidence: Evidence, gap: float) -> None:
+def _count_last_gap(evidence: Evidence) -> None:
+    gap = evidence.last_gap
+    if evidence.ticks == 1 and evidence.typical_gap > _STRAY_STEPS * gap:  # a wrong first time
+        evidence.ticks = evidence.longest_gap = 0.0
     evidence.ticks += 1
     rate = 1 / min(evidence.ticks, _PACE_MEMORY)
     # A long gap counts in full only if there has been one like it: an outage is not the pace.
     ceiling = max(10 * evidence.typical_gap, evidence.longest_gap)
     counted = gap if evidence.ticks == 1 else min(gap, ceiling)
-    evidence.typical_gap += rate * (counted - evidence.typical_gap)
+    evidence.typical_gap = (1 - rate) * evidence.typical_gap + rate * counted
     evidence.longest_gap = max(gap, 0.9995 * evidence.longest_gap)
-    evidence.rows_per_tick += rate * (evidence.rows_this_tick - evidence.rows_per_tick)
-    evidence.rows_this_tick = 0.0
+    evidence.rows_per_tick += rate * (evidence.rows_last_tick - evidence.rows_per_tick)
 
 
 @lane_kernel
-def _note_stray(evidence: Evidence, position: float) -> None:
-    """Rows that keep coming, in order, from far behind mean that the clock was wrong."""
+def _watch_for_strays(evidence: Evidence, position: float, ahead: float) -> None:
+    """Rows that keep coming, in order, from well behind the clock mean that it is wrong."""
+    behind = evidence.latest - position
+    before_a_leap = 0 < behind <= evidence.last_gap and ahead < -_STRAYS_TO_REWIND
+    if not (before_a_leap or ahead < -_STRAY_STEPS or (behind > 0 and evidence.ticks == 0)):
+        evidence.strays = 0
+        return
     in_order = evidence.strays > 0 and position >= evidence.last_stray
     evidence.strays = evidence.strays + 1 if in_order else 1
     evidence.last_stray = position
-    if evidence.strays == _STRAYS_TO_REWIND:
-        evidence.strays = 0
-        evidence.latest = position
+    if evidence.strays >= (_STRAYS_AFTER_A_LEAP if before_a_leap else _STRAYS_TO_REWIND):
+        evidence.strays, evidence.last_gap, evidence.latest = 0, 0.0, position
+        if evidence.ticks == 0:
+            evidence.typical_gap = 0.0
         for entry in range(len(evidence.journal_position)):
             evidence.journal_position[entry] = min(evidence.journal_position[entry], position)

@@ -11,14 +11,22 @@ from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.past import Past
 from nsda_stream.dynamics.adaptive.priors import FREQUENCY_PRIOR
 from nsda_stream.dynamics.adaptive.recipe import EXPERT_NAMES, LDA, QDA, Recipe
-from nsda_stream.dynamics.adaptive.restart import restart_wild_features
-from nsda_stream.dynamics.adaptive.scaling import PROBATION
+from nsda_stream.dynamics.adaptive.restart import restart_features
 from nsda_stream.dynamics.adaptive.state import CENTROID_CHUNKS, NEAR_POOL, Beliefs
 from nsda_stream.dynamics.adaptive.step import ANSWER, ANSWER_PAST, IS_PAST, bare_step, run
 from nsda_stream.dynamics.protocol import NO_CLASS, Moments, Names, Rows, Settings, Tracker
 from nsda_stream.inference.lanes import LANES
 
 _FIRST_JOURNAL = 64  # rows; it doubles as needed, up to the lag
+
+
+def _first_step(*arguments: Any) -> int:
+    global _step
+    _step = bare_step()  # compiles, which importing or merely loading a model should not
+    return _step(*arguments)
+
+
+_step: Callable[..., int] = _first_step
 
 
 class AdaptiveTracker(Tracker):
@@ -34,12 +42,7 @@ class AdaptiveTracker(Tracker):
     ) -> None:
         self._recipe, self._settings = recipe, settings
         self._features, self._labels = features, labels
-        self._step: Callable[[Floats, Floats, int, float, float], int] = self._first_step
         self._lay_out(rows)
-
-    def _first_step(self, *arguments: Any) -> int:
-        self._step = bare_step()  # compiles, which merely loading a model should not
-        return self._step(*arguments)
 
     def _lay_out(self, rows: int) -> None:
         """Start afresh, with a journal that has room for `rows` rows in all."""
@@ -74,21 +77,21 @@ class AdaptiveTracker(Tracker):
         self._past = None
         if self._journal_grows:
             self._make_room(1)
-        if self._step(self._memory, row, class_index, position, weight):
-            restart_wild_features(self._layout)
+        if _step(self._memory, row, class_index, position, weight):
+            restart_features(self._layout)
 
     def predict(self, row: Floats, position: float) -> Floats:
-        if self._step(self._memory, row, ANSWER, position, 1.0) == IS_PAST:
+        if _step(self._memory, row, ANSWER, position, 1.0) == IS_PAST:
             self._answer_past(row, position)
         return self._proba
 
     def likeliest(self, row: Floats, position: float) -> int:
-        best = self._step(self._memory, row, ANSWER, position, 1.0)
+        best = _step(self._memory, row, ANSWER, position, 1.0)
         return self._answer_past(row, position) if best == IS_PAST else best
 
     def _answer_past(self, row: Floats, position: float) -> int:
         self._view_of_past().prepare(position)
-        return self._step(self._memory, row, ANSWER_PAST, position, 1.0)
+        return _step(self._memory, row, ANSWER_PAST, position, 1.0)
 
     def _view_of_past(self) -> Past:
         if self._past is None:
@@ -111,7 +114,7 @@ class AdaptiveTracker(Tracker):
                 if rows.classes[index] != NO_CLASS:
                     self.learn(row, int(rows.classes[index]), position, float(rows.weights[index]))
             elif reason:
-                restart_wild_features(self._layout)
+                restart_features(self._layout)
             index += 1
 
     @property
@@ -174,7 +177,6 @@ class AdaptiveTracker(Tracker):
         evidence, chunks = layout.evidence, len(layout.beliefs.chunk_class)
         bounds: list[tuple[Any, int]] = [
             (evidence.journal_class, max(classes - 1, 0)),
-            (evidence.changes, PROBATION),
             (evidence.open_slots, LANES * bool(chunks)),
             (evidence.open_chunk, max(chunks - 1, 0)),
             (evidence.next_chunk, max(chunks - 1, 0)),
