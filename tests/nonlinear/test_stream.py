@@ -272,6 +272,7 @@ def raises_late(z, k):
 FAULTS = [
     (lambda z, k: z if k < 5 else z[:, :1], r"wrong shape at step 5: \(100, 1\), not \(100, 2\)"),
     (lambda z, k: z if k < 5 else np.log(z - 99), "transition returned NaN at step 5"),
+    (lambda z, k: z if k < 5 else np.vstack([z[1:], z[:1] * np.nan]), "returned NaN at step 5"),
     (lambda z, k: z if k < 5 else z / 0, "transition returned an infinite"),
     (lambda z, k: z if k < 5 else None, "must return real numbers.*NoneType"),
     (lambda z, k: z if k < 5 else z * 1j, "must return real numbers.*complex"),
@@ -291,6 +292,17 @@ def test_a_faulty_transition_refuses_the_row_and_changes_nothing(transition, mes
         answers(model, [5])
     assert saved(model) == before
     assert answers(model, [2, 4]) == earlier
+
+
+def test_particles_that_stray_are_forgiven_only_while_a_covariance_is_learned():
+    noise = np.random.default_rng(0).normal(size=60) * 0.02
+    records = [({"x": 1 + each}, "a", t) for t, each in enumerate(noise)]
+    too_wide = {"Q": 1.0, "R": 1.0, "mean0": 1.0, "cov0": 0.01}
+    with pytest.raises(ValueError, match="returned NaN"):
+        taught(model_of(lambda z, k: np.sqrt(z), **too_wide), records)
+    model = taught(model_of(lambda z, k: np.sqrt(z), **too_wide, learn=["Q", "R"]), records)
+    assert model.smooth().mean["a"][-1, 0] == pytest.approx(1, abs=0.05)
+    assert model.diagnostics()["parameters"]["a"]["R"][0, 0] < 0.001
 
 
 def test_a_late_row_that_breaks_the_transition_is_refused():

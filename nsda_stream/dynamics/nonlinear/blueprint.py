@@ -94,4 +94,6 @@ class Blueprint:
                 keywords = keywords_taken(function, len(positional), self._starts)
                 bound[role] = UserFunction(role, function, keywords)
         degrees = {name: self._arguments[name] for name in ("noise_df", "observation_df")}
-        return Laws(**bound, **degrees)
+        # An estimate that is still too wide scatters particles where the user never put them.
+        is_estimated = not {"Q", "R", "cov0"}.isdisjoint(self.learned)
+        return Laws(**bound, **degrees, forgives_strays=is_estimated)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsda_stream.arrays import Floats
+from nsda_stream.arrays import Bools, Floats
 
 _LARGEST_SQUARES = 1e300  # so that variances stay finite
 
@@ -18,6 +18,9 @@ class FunctionError(ValueError):
 
 class NotFiniteError(FunctionError):
     """It returned NaN, or overflowed."""
+
+    usable: Bools
+    """(n,): the results that were in order."""
 
 
 def keywords_taken(
@@ -73,12 +76,14 @@ class UserFunction(NamedTuple):
         points = np.array(self._call(arguments, params, shape, k).T, np.float64, order="C")
         if np.vdot(points, points) < _LARGEST_SQUARES:
             return points
-        if np.isnan(points).any():
-            raise NotFiniteError(f"{self.role} returned NaN at step {k}")
-        raise NotFiniteError(
-            f"{self.role} returned an infinite or overflowing value ({np.abs(points).max():g}) at "
-            f"step {k}; a drift that explodes suits only a short horizon"
+        error = NotFiniteError(
+            f"{self.role} returned NaN at step {k}"
+            if np.isnan(points).any()
+            else f"{self.role} returned an infinite or overflowing value at step {k}; a drift "
+            "that explodes suits only a short horizon"
         )
+        error.usable = np.abs(points).max(axis=0) < math.sqrt(_LARGEST_SQUARES / points.size)
+        raise error
 
     def log_densities(
         self, arguments: tuple[Any, ...], params: Mapping[str, Any], count: int, k: int

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
-from nsda_stream.inference.smc.functions import UserFunction
+from nsda_stream.inference.smc.functions import NotFiniteError, UserFunction
 from nsda_stream.inference.smc.samples import Group
 from nsda_stream.inference.smc.streams import mirrored_normals
 
@@ -29,6 +29,8 @@ class Laws(NamedTuple):
     noise_log_density: UserFunction | None = None
     observation_df: float | None = None
     observation_log_density: UserFunction | None = None
+    forgives_strays: bool = False
+    """Whether particles outside the transition's domain are replaced, and not an error."""
 
     @property
     def gaussian_observation(self) -> bool:
@@ -131,6 +133,16 @@ class Model:
 
     def moved(self, points: Floats, k: int) -> Floats:
         """The transition's means (d, n) at step k, from `points` (d, n) at step k - 1."""
+        try:
+            return self._transition(points, k)
+        except NotFiniteError as error:
+            usable = error.usable
+            if not (self.laws.forgives_strays and usable.any()):
+                raise
+        stand_ins = np.resize(np.flatnonzero(usable), len(usable))
+        return self._transition(np.where(usable, points, points[:, stand_ins]), k)
+
+    def _transition(self, points: Floats, k: int) -> Floats:
         z = points.copy().T  # theirs to overwrite
         return self.laws.transition.points((z, k), self.parameters.params, z.shape, k)
 
