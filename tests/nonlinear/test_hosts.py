@@ -12,7 +12,7 @@ from nsda_stream.cli.app import app
 from nsda_stream.engine.core import Engine
 from nsda_stream.engine.records import decode_dicts
 from nsda_stream.engine.schema import Schema
-from tests.nonlinear.helpers import model_of, stream, sway
+from tests.nonlinear.helpers import answers, model_of, stream, sway, taught
 
 
 def test_rivers_checks():
@@ -84,3 +84,14 @@ def test_replay_takes_a_function_from_its_config_and_resumes_with_it(tmp_path, m
     written = (tmp_path / "out.jsonl").read_text().splitlines()
     found = [json.loads(line)["proba"]["a"] for line in written]
     assert found == pytest.approx([each["a"] for each in expected[41:]], abs=1e-6)
+
+
+def test_on_a_linear_model_it_answers_as_linear_does():
+    A = np.array([[0.9, 0.2], [-0.1, 0.95]])
+    given = {"Q": 0.05, "R": {"a": 2.0, "b": 3.0}, "mean0": 0.0, "cov0": 1.0}
+    exact = taught(NSDAClassifier(dynamics.Linear(A=A, **given)), stream(8))
+    sampled = taught(model_of(lambda z, k: z @ A.T, **given, particles=50_000), stream(8))
+    for expected, found in zip(
+        *(answers(each, [0, 4, 7, 12]) for each in (exact, sampled)), strict=True
+    ):
+        assert found == pytest.approx(expected, abs=0.01)
