@@ -10,7 +10,8 @@ import time
 import uuid
 from pathlib import Path
 
-from kafka import TopicPartition
+from kafka import OffsetAndMetadata, TopicPartition
+from kafka.admin import ConfigResource, MemberToRemove
 
 from nsda_stream.kafka import Service, Settings
 from nsda_stream.kafka.clients import Clients, close_consumer
@@ -99,6 +100,9 @@ class Threaded:
 
     def wait_until(self, condition):
         wait_for(lambda: condition(self.service.status()) or self.check_alive(), "a status")
+
+    def wait_for_offset(self, offset):
+        self.wait_until(lambda status: status["partitions"].get(0, {}).get("offset") == offset)
 
     def kill(self):
         self.service.stop()
@@ -198,7 +202,7 @@ class Pipeline:
         consumer, records = self.clients.consumer(max_poll_records=10_000), []
 
         def read_some():
-            records.extend(each for part in consumer.poll(50).values() for each in part)
+            records.extend(each for part in consumer.poll(0).values() for each in part)
             if len(records) < at_least:
                 return watching and watching.check_alive()
             ends = consumer.end_offsets(places)
@@ -234,6 +238,26 @@ class Pipeline:
     def delete_input_before(self, offset):
         with self.clients.admin() as admin:
             admin.delete_records({TopicPartition(self.input, 0): offset})
+
+    def empty_the_state_topic(self):
+        """Kafka deletes records only where the cleanup policy allows that."""
+        with self.clients.admin() as admin:
+            admin.alter_configs([ConfigResource("TOPIC", self.state, {"cleanup.policy": "delete"})])
+            admin.delete_records({TopicPartition(self.state, 0): -1})
+            admin.alter_configs(
+                [ConfigResource("TOPIC", self.state, {"cleanup.policy": "compact"})]
+            )
+
+    def set_offset(self, offset, note=""):
+        """As an operator would; None deletes it."""
+        place = TopicPartition(self.input, 0)
+        with self.clients.admin() as admin:
+            if self._started:  # a static member stays in its group after it has stopped
+                admin.remove_group_members(self.group, [MemberToRemove(group_instance_id="one")])
+            if offset is None:
+                admin.delete_group_offsets(self.group, [place])
+            else:
+                admin.alter_group_offsets(self.group, {place: OffsetAndMetadata(offset, note, -1)})
 
     def close(self):
         for each in self._started:

@@ -36,11 +36,22 @@ def sensor_stream(size, seed=0, width=3, classes=3, late_labels=True):
     return records
 
 
+def stay(z, k):
+    """A transition for nonlinear drift."""
+    return z
+
+
 def nsda(*arguments):
     """Run a command in this process, and return what it printed."""
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.stdout
+
+
+def nsda_refuses(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 1, result.output
+    return result.stderr
 
 
 def replayed_file(path, *options):

@@ -46,7 +46,7 @@ def test_at_least_once_repeats_one_batch_at_most_and_repeats_it_exactly(pipeline
     pipeline.send(STREAM)
     pipeline.serve("--at-least-once", "--batch-size", BATCH, fault=f"kill:{step}").killed()
     successor = pipeline.serve_here(at_least_once=True)
-    successor.wait_until(lambda status: status["partitions"].get(0, {}).get("lag") == 0)
+    successor.wait_for_offset(len(STREAM))
     answers = pipeline.finish(successor, len(expected))
     repeated = len(answers) - len(expected)
     assert 0 < repeated <= BATCH if step in ("_send_answers", "_send_chunks") else repeated == 0
@@ -61,7 +61,7 @@ def test_an_owner_that_wakes_after_its_successor_adds_nothing(pipeline, expected
     sleeper = pipeline.serve("--batch-size", BATCH, fault=f"freeze:{step}")
     sleeper.wait_until_frozen()
     successor = pipeline.serve_here()
-    successor.wait_until(lambda status: status["partitions"].get(0, {}).get("offset") == 250)
+    successor.wait_for_offset(250)
     sleeper.popen.send_signal(signal.SIGCONT)
     assert "another instance has taken the id 'one'" in sleeper.failure()
     pipeline.send(STREAM[250:])

@@ -1,0 +1,156 @@
+"""Settings, secrets, topics, metrics and the demo."""
+
+import json
+import logging
+import os
+import re
+import socket
+import urllib.error
+import urllib.request
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from nsda_stream.kafka import Service, Settings
+from nsda_stream.kafka.clients import Clients
+from nsda_stream.kafka.local_broker import free_port
+from nsda_stream.kafka.monitor import serving_metrics
+from nsda_stream.kafka.progress import Progress
+from tests.kafka.harness import wait_for
+from tests.kafka.streams import replayed, sensor_stream
+
+NAMES = {"bootstrap": "127.0.0.1:1", "input": "in", "output": "out", "group": "group"}
+SECRET = "hunter2-correct-horse"
+
+
+@pytest.fixture
+def local_only(monkeypatch):
+    """The variables that open a real cluster would change these tests' clients."""
+    for name in [name for name in os.environ if name.startswith("NSDA_KAFKA_")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture(params=["refusing", "silent"])
+def dead_address(request):
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        if request.param == "silent":
+            held.listen()
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+def get(port, path):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(f"http://127.0.0.1:{port}{path}") as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def test_an_unreachable_broker_gives_one_plain_line(pipeline, dead_address):
+    service = pipeline.serve("--bootstrap", dead_address, config="[kafka]\nbroker_timeout = 1")
+    (line,) = service.failure().splitlines()
+    assert line.startswith(f"nsda: error: cannot reach a broker at {dead_address} in 1 s")
+
+
+LOGIN = {"sasl_mechanism": "PLAIN", "sasl_plain_username": "me", "sasl_plain_password": SECRET}
+
+
+def test_a_login_leaves_no_secret_in_the_most_detailed_log(own_broker, local_only, caplog):
+    _, pipeline = own_broker
+    client = LOGIN | {"security_protocol": "SASL_PLAINTEXT"}
+    pipeline.send([{"x": 1}])
+    with caplog.at_level(logging.DEBUG):
+        service = pipeline.serve_here(client=client)
+        service.wait_for_offset(1)
+        service.stop()
+    assert "Authenticated as me via SASL" in caplog.text
+    assert SECRET not in caplog.text + repr(pipeline.settings(client=client))
+
+
+def test_tls_that_fails_says_why(own_broker, local_only, tmp_path):
+    _, pipeline = own_broker
+    client = LOGIN | {"security_protocol": "SASL_SSL"}
+    message = pipeline.serve_here(client=client, broker_timeout=1).failure()
+    assert f"cannot reach a broker at {pipeline.bootstrap}" in message
+    (tmp_path / "ca.pem").write_text("no certificate")
+    client["ssl_cafile"] = str(tmp_path / "ca.pem")
+    assert "CERTIFICATE" in pipeline.serve_here(client=client, broker_timeout=5).failure()
+
+
+def test_client_settings_come_from_the_table_and_then_the_environment(pipeline, monkeypatch):
+    monkeypatch.setenv("NSDA_KAFKA_LINGER_MS", "7")
+    monkeypatch.setenv("NSDA_KAFKA_CHECK_CRCS", "false")
+    table = {"client_id": "ours", "linger_ms": 3, "producer": {"client_id": "theirs"}}
+    clients = Clients(pipeline.bootstrap, table, 60)
+    with clients.producer() as producer, clients.consumer() as consumer:
+        assert (producer.config["client_id"], producer.config["linger_ms"]) == ("theirs", 7)
+        assert (consumer.config["client_id"], consumer.config["check_crcs"]) == ("ours", False)
+
+
+@pytest.mark.parametrize(
+    ("table", "reason"),
+    [
+        ({"sasl_plain_pasword": SECRET}, "did you mean 'sasl_plain_password'"),
+        ({"snapshot_evry": 5}, "did you mean 'snapshot_every'"),
+        ({"request_timeout_ms": SECRET}, "request_timeout_ms in .kafka. must be a whole number"),
+        ({"consumer": {"enable_auto_commit": True}}, "enable_auto_commit cannot be set"),
+        ({"consumer": SECRET}, "must be a table"),
+        ({"bootstrap": f"sasl://me:{SECRET}@127.0.0.1:1"}, "bootstrap must be HOST:PORT"),
+        ({"ssl_cafile": SECRET}, "ssl_cafile in .kafka. does not name a file"),
+        ({"batch_size": "many"}, "batch_size"),
+        ({"snapshot_every": 0}, "snapshot_every must be positive"),
+        ({"output": "in"}, "'in' is the input topic"),
+        ({"input": "a b"}, "the input topic cannot be 'a b'"),
+    ],
+)
+def test_a_wrong_setting_is_named_and_its_value_is_not_shown(table, reason):
+    with pytest.raises(ValueError, match=reason) as refusal:
+        Service(Settings.from_table(NAMES | table))
+    assert SECRET not in str(refusal.value)
+
+
+def test_a_field_can_be_ignored_although_its_name_has_a_meaning(pipeline):
+    pipeline.send([{"time": "noon", "id": "x", "a": 1}, {"time": "one", "id": "y", "a": 2}])
+    answers = pipeline.finish(pipeline.serve_here(records={"ignore": ["time"], "label": "id"}), 2)
+    assert (answers[1]["id"], answers[1]["prediction"]) == (None, "x")
+
+
+def test_a_state_topic_that_retention_would_empty_is_refused(pipeline):
+    pipeline.create(pipeline.state, cleanup_policy="delete")
+    assert "has cleanup.policy=delete" in pipeline.serve_here().failure()
+
+
+def test_metrics_and_health(pipeline):
+    stream = sensor_stream(200, late_labels=False)
+    pipeline.send([*stream, b"junk"])
+    service = pipeline.serve("--metrics-port", 0)
+    service.wait_for_output("running from")
+    port = re.search(r"/health on 127\.0\.0\.1:(\d+)", service.output)[1]
+    wait_for(lambda: json.loads(get(port, "/health")[1])["records"] == 201, "the totals")
+    families = text_string_to_metric_families(get(port, "/metrics")[1])
+    value = {sample.name: sample.value for family in families for sample in family.samples}
+    hits = [a["prediction"] == b["label"] for a, b in zip(replayed(stream), stream, strict=True)]
+    assert value["nsda_accuracy"] == sum(hits) / 199
+    assert (value["nsda_predictions_total"], value["nsda_dead_letters_total"]) == (200, 1)
+    assert (value["nsda_offset"], value["nsda_lag"], value["nsda_running"]) == (201, 0, 1)
+    assert value["nsda_latency_seconds_count"] == 201
+    assert value["nsda_latency_seconds_sum"] > 0
+    assert (get(port, "/health")[0], get(port, "/other")[0]) == (200, 404)
+
+
+def test_health_fails_until_a_broker_has_answered_and_the_rate_is_of_ten_seconds():
+    progress, port = Progress(), free_port()
+    with serving_metrics(progress, "127.0.0.1", port):
+        assert get(port, "/health")[0] == 503
+        progress.note_commit([0] * 50, {})
+        assert get(port, "/health")[0] == 200
+        assert "nsda_records_per_second 5.0" in get(port, "/metrics")[1]
+
+
+def test_the_demo_shows_predictions_arriving(pipeline):
+    demo = pipeline.command("demo", "--kafka")
+    assert demo.wait() == 0, demo.output
+    assert "6,000 records in, 6,000 predictions out" in demo.output
+    assert float(re.findall(r"([\d.]+)%\n", demo.output)[-1]) > 90

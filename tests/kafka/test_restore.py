@@ -1,0 +1,166 @@
+"""A restore is exact, or it stops and says why."""
+
+import pytest
+
+from nsda_stream import NSDAClassifier
+from nsda_stream.kafka.state import MANIFEST_KEY
+from tests.kafka.harness import wait_for
+from tests.kafka.streams import essence, replayed, sensor_stream
+
+STREAM = sensor_stream(100, late_labels=False)
+
+
+def served(pipeline, records):
+    """Answers them, and stops with a snapshot."""
+    *_, last = pipeline.send(records)
+    service = pipeline.serve_here()
+    service.wait_for_offset(last + 1)
+    service.stop()
+
+
+def crashed(pipeline, count, *options):
+    """Answers so many, and dies with nothing but its first, empty snapshot."""
+    service = pipeline.serve(*options, config="[kafka]\nsnapshot_every = 3600")
+    pipeline.answers(count, service)
+    service.kill()
+
+
+def test_a_restore_ends_although_both_topics_end_in_a_transaction_marker(pipeline):
+    """quix-streams 1017. Aborted input is not answered, and not relearned either."""
+    pipeline.send(STREAM[:30], transaction="commit")
+    pipeline.send(sensor_stream(10, seed=1), transaction="abort")
+    pipeline.send(STREAM[30:60], transaction="commit")
+    crashed(pipeline, 60)
+    service = pipeline.serve()
+    service.wait_for_output("running from")
+    assert "relearning from offset 0" in service.output
+    pipeline.send(STREAM[60:])
+    assert essence(pipeline.finish(service, 100)) == essence(replayed(STREAM))
+
+
+def test_a_committed_offset_that_retention_has_passed_stops_the_service(pipeline):
+    """quix-streams 1114, where the application sat idle."""
+    served(pipeline, STREAM[:40])
+    pipeline.send(STREAM[40:])
+    pipeline.delete_input_before(70)
+    message = pipeline.serve().failure()
+    assert "the committed offset 40 has expired: the earliest record is now at 70" in message
+    answers = pipeline.finish(pipeline.serve_here(allow_gaps=True), 70)
+    assert essence(answers) == essence(replayed(STREAM[:40] + STREAM[70:]))
+
+
+def test_a_committed_offset_that_the_broker_has_forgotten_stops_the_service(pipeline):
+    served(pipeline, STREAM[:40])
+    pipeline.set_offset(None)
+    assert "committed offset has expired or was deleted" in pipeline.serve_here().failure()
+    pipeline.send(STREAM[40:])
+    answers = pipeline.finish(pipeline.serve_here(allow_gaps=True), 100)
+    assert essence(answers) == essence(replayed(STREAM))
+
+
+def test_input_that_relearning_needs_and_retention_has_removed(pipeline):
+    pipeline.send(STREAM[:60])
+    crashed(pipeline, 60)
+    pipeline.delete_input_before(25)
+    message = pipeline.serve_here().failure()
+    assert "must relearn up to 60, but retention has deleted the input before 25" in message
+    service = pipeline.serve_here(allow_gaps=True)
+    service.wait_until(lambda status: status["snapshots"])
+    service.stop()
+    pipeline.send(STREAM[60:])
+    answers = pipeline.finish(pipeline.serve_here(), 100)
+    assert essence(answers[60:]) == essence(replayed(STREAM[25:])[35:])
+
+
+@pytest.mark.parametrize(
+    ("offset", "note", "reason"),
+    [
+        (10, "", "moved back to 10"),
+        (500, "", "past the end of the partition"),
+        (50, "nsda/1 records=55 turn=1", "had taken 55 records by offset 50"),
+    ],
+)
+def test_an_offset_that_does_not_fit_the_model_or_the_topic(pipeline, offset, note, reason):
+    served(pipeline, STREAM[:40])
+    pipeline.send(STREAM[40:])
+    pipeline.set_offset(offset, note)
+    assert reason in pipeline.serve_here().failure()
+
+
+@pytest.mark.parametrize("emptied", [False, True])
+def test_an_empty_state_topic_means_a_new_model(pipeline, emptied):
+    """faust 597: the earliest offset equals the end, at zero or further on."""
+    pipeline.create(pipeline.state, cleanup_policy="compact")
+    if emptied:
+        pipeline.send([b"old"] * 3, keys=[b"old"] * 3, topic=pipeline.state)
+        pipeline.empty_the_state_topic()
+    pipeline.send(STREAM)
+    assert essence(pipeline.finish(pipeline.serve(), 100)) == essence(replayed(STREAM))
+
+
+def test_a_state_topic_emptied_under_a_working_group_is_not_taken_for_a_new_one(pipeline):
+    served(pipeline, STREAM[:40])
+    pipeline.empty_the_state_topic()
+    assert "has answered 40 records, but the state topic" in pipeline.serve_here().failure()
+
+
+def test_a_failed_restore_is_fatal_and_answers_nothing(pipeline):
+    served(pipeline, STREAM[:40])
+    manifest, _ = pipeline.snapshot()
+    pipeline.send([b"junk"], keys=manifest.chunk_keys()[:1], topic=pipeline.state)
+    pipeline.send(STREAM[40:])
+    message = pipeline.serve("--allow-gaps").failure()
+    assert "cannot restore partition 0" in message
+    assert "checksum does not match" in message
+    assert len(pipeline.answers()) == 40
+
+
+def test_a_state_under_other_settings_is_refused_and_kept(pipeline):
+    served(pipeline, STREAM[:40])
+    pipeline.send(STREAM[40:])
+    assert (
+        "other model settings: lag was 50 and is now 7" in pipeline.serve(config="lag=7").failure()
+    )
+    assert "per_key was False and is now True" in pipeline.serve_here(per_key=True).failure()
+    other_label = pipeline.serve_here(records={"label": "y"})
+    assert "the label field was 'label' and is now 'y'" in other_label.failure()
+    other_group = pipeline.serve_here(group=pipeline.group + "-2", state_topic=pipeline.state)
+    assert f"belongs to the group {pipeline.group!r}" in other_group.failure()
+    assert essence(pipeline.finish(pipeline.serve_here(), 100)) == essence(replayed(STREAM))
+
+
+def test_settings_are_free_until_the_first_record(pipeline):
+    service = pipeline.serve_here(NSDAClassifier(discriminant="qda"))
+    service.wait_until(lambda status: status["snapshots"])
+    service.stop()
+    pipeline.send(STREAM)
+    assert essence(pipeline.finish(pipeline.serve_here(), 100)) == essence(replayed(STREAM))
+
+
+def test_relearning_follows_the_old_fields_and_new_records_the_new_ones(pipeline):
+    noted = [record | {"note": "text"} for record in STREAM]
+    pipeline.send(STREAM[:20] + noted[20:40] + STREAM[40:60])
+    crashed(pipeline, 40)
+    pipeline.send(noted[60:])
+    answers = pipeline.finish(pipeline.serve_here(records={"ignore": ["note"]}), 80)
+    assert essence(answers) == essence(replayed(STREAM[:20] + STREAM[40:]))
+
+
+def test_an_idle_partition_is_snapshotted_once_and_old_chunks_go(pipeline):
+    service = pipeline.serve_here(snapshot_every=2)
+    service.wait_until(lambda status: status["snapshots"])
+    pipeline.send(STREAM)
+    wait_for(lambda: pipeline.snapshot()[0].mark.offset == 100, "a snapshot of the last record")
+    manifest, _ = pipeline.snapshot()
+    service.stop()
+    assert pipeline.snapshot()[0] == manifest
+    assert pipeline.live_state_keys() == {MANIFEST_KEY, *manifest.chunk_keys()}
+
+
+def test_partitions_added_to_the_input_get_models_and_state(pipeline):
+    served(pipeline, STREAM[:40])
+    pipeline.widen_input(2)
+    pipeline.send(STREAM, partition=1)
+    answers = pipeline.finish(pipeline.serve_here(), 140)
+    assert essence(each for each in answers if each["partition"]) == essence(replayed(STREAM))
+    assert pipeline.snapshot(1)[0].mark.offset == 100
