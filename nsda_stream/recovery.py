@@ -210,8 +210,10 @@ def _timeline(table: Table, steps: int, settings: dict[str, Any]) -> tuple[dict[
     if "step" not in settings:
         span = float(stamps.max() - Clock(origins[-1], 1).stamp_at(0).value)
         even = span / max(steps - 1, 1) / (SECOND if table.dated else 1)
-        if even > 0:  # a little short, or rounding could put a time just before its step
-            spread = (origins[-1], even * (1 - 1e-12 * table.dated))
+        if table.dated and span % max(steps - 1, 1):
+            even *= 1 - 1e-12  # or rounding could put a date just before its step
+        if even > 0:
+            spread = (origins[-1], even)
             is_counted = not table.dated and np.array_equal(stamps, np.floor(stamps))
             trials = [*trials, spread] if is_counted else [spread]
     for origin, step in trials:

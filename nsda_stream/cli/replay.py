@@ -158,6 +158,8 @@ def _check(request: Request) -> None:
         raise InputError("--json and --output - cannot share standard output")
     if request.recover_time and request.load:
         raise InputError("--recover-time fits a new model, so it cannot go with --load")
+    if request.recover_time and request.label_fraction < 1:
+        raise InputError("--recover-time uses every label, so it cannot go with --label-fraction")
     if request.step_counts and not request.recover_time:
         raise InputError("--step-counts goes only with --recover-time")
     inputs = {"the recording": request.file, "--config": request.config, "--load": request.load}

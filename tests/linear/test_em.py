@@ -67,6 +67,12 @@ def test_em_ends_at_a_maximum(learn):
         assert moved.objective < best.objective
 
 
+def test_the_order_of_a_set_of_names_changes_no_digit():
+    """That order differs from one process to the next."""
+    ends = [run_em(random_problem(0, names)[0], 30, 0).objective for names in (NAMES, NAMES[::-1])]
+    assert ends[0] == ends[1]
+
+
 @pytest.mark.parametrize(
     "dynamics",
     [Linear(), Linear(A=0.5, Q=1, R=1, mean0=0, cov0=1, learn=("A", "Q", "R"))],

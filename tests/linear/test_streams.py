@@ -15,6 +15,7 @@ from nsda_stream.classifier import model_tree
 from nsda_stream.dynamics import Linear
 from nsda_stream.dynamics.linear.track import Track
 from tests.linear.models import as_dict, drifting_stream, fitted, prequential
+from tests.replay.helpers import summary
 
 ROWS, LABELS = drifting_stream()
 TIMES = np.arange(len(ROWS))
@@ -208,3 +209,13 @@ def test_public_streams(shared, name, least):
         right += model.predict_one(x) == label
         model.learn_one(x, label)
     assert right / len(frame) > least
+
+
+def test_revisions_improve_the_answers_to_unlabelled_records(tmp_path):
+    file, config = tmp_path / "rows.csv", tmp_path / "model.toml"
+    rows, labels = drifting_stream(rows=2000)
+    wander = np.cumsum(np.random.default_rng(1).normal(0, 0.2, rows.shape), axis=0)
+    pd.DataFrame(map(as_dict, rows + wander)).assign(label=labels).to_csv(file, index=False)
+    config.write_text('[dynamics]\nkind = "linear"\n')
+    hidden = summary(file, "--config", config, "--label-fraction", 0.1, "--revisions")["hidden"]
+    assert hidden["accuracy_after"] > hidden["accuracy_before"] + 0.02

@@ -32,13 +32,13 @@ class Smoothed(NamedTuple):
 
 
 def run_smoother(filtered: Filtered, series: Series) -> Smoothed:
-    return Smoothed(*_smooth(filtered.mean, filtered.cov, filtered.jumps[:], series.gaps[1]))
+    return _smooth(filtered.mean, filtered.cov, filtered.jumps[:], series.gaps[1])
 
 
 def smooth_back(model: Model, steps: Floats, means: Floats, covs: Floats) -> Smoothed:
     """From filtered moments, but for the last, which is already smoothed."""
     gaps, which = np.unique(steps[1:] - steps[:-1], return_inverse=True)
-    return Smoothed(*_smooth(means, covs, jumps_over(model, gaps)[:], which))
+    return _smooth(means, covs, jumps_over(model, gaps)[:], which)
 
 
 def within_gap(model: Model, filtered: State, since: float, until: float, smoothed: State) -> State:
@@ -50,19 +50,28 @@ def within_gap(model: Model, filtered: State, since: float, until: float, smooth
     return means[0], covs[0]
 
 
+def _smooth(means: Floats, covs: Floats, jumps: JumpArrays, which: Ints) -> Smoothed:
+    # NumPy asks for huge pages and numba does not, which tells on a long series.
+    smoothed = Smoothed(means.copy(), np.empty(covs.shape), np.empty(covs[1:].shape))
+    _smooth_into(covs, jumps, which, *smoothed)
+    return smoothed
+
+
 @kernel
-def _smooth(
-    filtered_means: Floats, filtered_covs: Floats, jumps: JumpArrays, which: Ints
-) -> tuple[Floats, Floats, Floats]:
-    steps, size = filtered_means.shape
-    means, covs = np.empty((steps, size)), np.empty((steps, size, size))
-    lag_one = np.empty((steps - 1, size, size))
+def _smooth_into(
+    filtered_covs: Floats,
+    jumps: JumpArrays,
+    which: Ints,
+    means: Floats,
+    covs: Floats,
+    lag_one: Floats,
+) -> None:
+    """`means` starts as the filtered ones."""
+    steps, size = means.shape
     work, shift = np.empty((6, size, size)), np.empty(size)
-    assign(filtered_means, means)
     assign(filtered_covs[steps - 1], covs[steps - 1])
     for k in range(steps - 2, -1, -1):
         _step_back(jumps, which[k], filtered_covs, k, means, covs, lag_one, work, shift)
-    return means, covs, lag_one
 
 
 @inner_kernel

@@ -239,7 +239,7 @@ def _leap(recent: list[Point], longest: float) -> tuple[Point | None, float]:
 def _coordinates(point: Point) -> dict[str, Floats]:
     """The learned parameters in a form in which any value is valid: covariances by their roots."""
     (_, learn, prior), model = point.problem, point.model
-    found = {name: getattr(model, name) for name in learn}
+    found = {name: getattr(model, name) for name in sorted(learn)}  # a set's order varies
     if "offset" in learn:
         found["offset"] = coefficients_of(model, prior.centre)[:, -1]
     return found | {name: np.linalg.cholesky(found[name]) for name in _COVARIANCES if name in learn}

@@ -46,8 +46,9 @@ class Filtered(NamedTuple):
 def run_filter(model: Model, series: Series) -> Filtered:
     gaps, which = series.gaps
     jumps = jumps_over(model, gaps)
-    moments = _filter(model.C, model.R, model.mean0, model.cov0, jumps[:], which, series.samples[:])
-    return Filtered(*moments, jumps)
+    return Filtered(
+        *_filter(model, model.mean0, model.cov0, jumps[:], which, series.samples), jumps
+    )
 
 
 def update(
@@ -55,22 +56,34 @@ def update(
 ) -> tuple[Floats, Floats, float]:
     """The state's moments after one more sample (d,) of its step, and that one's log density."""
     samples = Samples(_ONE_GROUP, np.array([weight]), row[None], _SINGLE_SAMPLE, _NO_MATRICES)
-    means, covs, densities = _filter(model.C, model.R, mean, cov, _NO_JUMPS, _NO_GAPS, samples[:])
+    means, covs, densities = _filter(model, mean, cov, _NO_JUMPS, _NO_GAPS, samples)
     return means[0], covs[0], float(densities[0])
 
 
-@kernel
 def _filter(
+    model: Model, mean0: Floats, cov0: Floats, jumps: JumpArrays, which: Ints, samples: Samples
+) -> tuple[Floats, Floats, Floats]:
+    # NumPy asks for huge pages and numba does not, which tells on a long series.
+    size, steps = len(mean0), len(which) + 1
+    means, covs, densities = np.empty((steps, size)), np.empty((steps, size, size)), np.zeros(steps)
+    means[0], covs[0] = mean0, cov0
+    _filter_into(model.C, model.R, jumps, which, samples[:], means, covs, densities)
+    return means, covs, densities
+
+
+@kernel
+def _filter_into(
     view: Floats,
     noise: Floats,
-    mean0: Floats,
-    cov0: Floats,
     jumps: JumpArrays,
     which: Ints,
     samples: SampleArrays,
-) -> tuple[Floats, Floats, Floats]:
-    (width, size), steps = view.shape, len(which) + 1
-    means, covs, densities = np.empty((steps, size)), np.empty((steps, size, size)), np.zeros(steps)
+    means: Floats,
+    covs: Floats,
+    densities: Floats,
+) -> None:
+    """The first step's moments start as its prior."""
+    width, size = view.shape
     work = (
         np.empty((4, size, size)),
         np.empty((4, width, width)),
@@ -78,10 +91,7 @@ def _filter(
         np.empty((2, size, width)),
         np.empty((2, width)),
     )
-    assign(mean0, means[0])
-    assign(cov0, covs[0])
     _filter_steps(view, noise, jumps, which, samples, means, covs, densities, work)
-    return means, covs, densities
 
 
 @inner_kernel
