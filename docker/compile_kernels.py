@@ -1,0 +1,19 @@
+"""Runs each kind of drift once, so that the image holds its compiled kernels."""
+
+from nsda_stream import NSDAClassifier, dynamics
+from nsda_stream.datasets import DriftingSensors
+from nsda_stream.engine.core import Engine
+from nsda_stream.engine.records import decode_dicts
+from nsda_stream.engine.schema import Schema
+
+records = [
+    x | {"id": row, "time": row, "label": None if row % 9 == 8 else y}
+    for row, (x, y) in enumerate(DriftingSensors(150))
+]
+for record in records[100::7]:
+    record["sensor_1"] = None
+(batch,), _ = decode_dicts(records, Schema(), range(len(records)))
+random_walk = dynamics.Nonlinear(transition=lambda z, k: z, Q=0.1, R=25, mean0=20, cov0=4)
+for drift in (dynamics.Adaptive(), dynamics.Linear(), random_walk):
+    for revisions in (False, True):
+        Engine(NSDAClassifier(drift), revisions=revisions).process(batch)
