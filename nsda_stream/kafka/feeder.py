@@ -62,7 +62,7 @@ class Feeder:
         self._stopping = False
         self._clients, self._topic = clients, topic
         self._partitions = partitions or topics.BROKER_DEFAULT
-        self._unconfirmed: deque[Any] = deque()
+        self._unconfirmed: deque[tuple[Any, float]] = deque()  # each send, and its deadline
 
     @property
     def confirmed(self) -> int:
@@ -112,15 +112,19 @@ class Feeder:
                 return
             pace.wait(self.sent, second)
             value, partition = msgspec.json.encode(record), 0 if key is None else None
-            self._unconfirmed.append(producer.send(self._topic, value, key, headers, partition))
+            future = producer.send(self._topic, value, key, headers, partition)
+            self._unconfirmed.append((future, time.monotonic() + self._clients.timeout))
             self.sent += 1
             self._confirm(leave=_BACKLOG)
 
     def _confirm(self, leave: int) -> None:
-        unconfirmed = self._unconfirmed
-        while unconfirmed and (len(unconfirmed) > leave or unconfirmed[0].is_done):
-            unconfirmed[0].get(self._clients.timeout)
-            unconfirmed.popleft()
+        while self._unconfirmed:
+            future, deadline = self._unconfirmed[0]
+            remaining = deadline - time.monotonic()
+            if len(self._unconfirmed) <= leave and not future.is_done and remaining > 0:
+                return
+            future.get(max(remaining, 1))
+            self._unconfirmed.popleft()
 
 
 def _fields(batch: Batch, schema: Schema) -> wire.Fields:

@@ -107,3 +107,15 @@ def test_an_unreachable_broker(tmp_path):
         target = ("--bootstrap", address, "--topic", "t", "--config", tmp_path / "quick.toml")
         message = nsda_refuses("feed", spreadsheet(tmp_path), *target)
     assert f"cannot reach a broker at {address}" in message
+
+
+def test_a_broker_that_goes_away_ends_a_slow_feed(own_broker, tmp_path):
+    broker, pipeline = own_broker
+    (tmp_path / "quick.toml").write_text("[kafka]\nbroker_timeout = 5")
+    options = ("--topic", pipeline.input, "--rate", 10, "--config", tmp_path / "quick.toml")
+    feeder = pipeline.command(
+        "feed", "river:DriftingSensors", "--bootstrap", broker.bootstrap, *options
+    )
+    pipeline.raw(pipeline.input, 2, feeder)
+    broker.stop()
+    assert f"records: no answer from the broker at {broker.bootstrap}" in feeder.failure()

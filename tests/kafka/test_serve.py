@@ -59,9 +59,10 @@ def test_each_kind_of_drift_with_revisions_and_a_restart(pipeline, tmp_path, con
 
 def test_a_model_of_fixed_width_judges_its_first_record_alone(pipeline, tmp_path):
     pipeline.send([{"x0": 1, "x1": 2, "label": "lacks x2"}, *STREAM[:30]])
-    answers = pipeline.finish(pipeline.serve_here(model_of(LINEAR, tmp_path)), 30)
+    expected = replayed(STREAM[:30], config=LINEAR)
+    answers = pipeline.finish(pipeline.serve_here(model_of(LINEAR, tmp_path)), len(expected))
     assert [each["offset"] for each in pipeline.letters()] == [0]
-    assert essence(answers) == essence(replayed(STREAM[:30], config=LINEAR))
+    assert essence(answers) == essence(expected)
 
 
 def test_each_kind_of_bad_record_is_reported_and_touches_no_model(pipeline):
