@@ -94,6 +94,21 @@ def test_one_update_a_step_matches_the_papers_sequential_loop():
         assert_close(filtered.cov[k], cov)
 
 
+@pytest.mark.parametrize("drift", [1.0, 5e4])  # much more, and the dense solution loses digits
+def test_a_settled_covariance_is_reused_only_while_the_steps_are_alike(drift):
+    rng = np.random.default_rng(6)
+    model = random_model(rng, 2)._replace(Q=drift * np.eye(2), offset=np.array([1.0, -2]))
+    counts = [1] * 50 + [0] + [1] * 50 + [2] + [1] * 100
+    rows, steps = simulate(rng, model, counts)
+    rows[150, 0] = np.nan
+    series = Series.of_rows(rows, steps)
+    filtered, at = run_filter(model, series), series.steps.astype(int)
+    assert all(np.array_equal(filtered.cov[k], filtered.cov[k + 1]) for k in (48, 98, 147, 198))
+    mean, _, log_likelihood = dense_posterior(model, rows, steps, len(counts))
+    assert_close(run_smoother(filtered, series).mean, mean[at])
+    assert_close(filtered.log_likelihood.sum(), log_likelihood)
+
+
 def test_a_vast_gap_ends_at_the_stationary_law():
     model = random_model(np.random.default_rng(3), 3)
     mean, cov = forecast(model, model.mean0, model.cov0, 1e18)

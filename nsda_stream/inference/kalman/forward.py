@@ -108,8 +108,15 @@ def _filter_steps(
 ) -> None:
     starts, weights, rows, slots, scatters = samples
     is_identity = _is_identity(view)
+    is_steady, log_det = False, 0.0
     for k in range(len(means)):
         mean, cov = means[k], covs[k]
+        is_routine = is_identity and k > 0 and _has_one_whole_row(samples, k)
+        if is_routine and is_steady and which[k - 1] == which[k - 2]:
+            assign(covs[k - 1], cov)
+            distance = _repeat_update(jumps, which[k - 1], rows[starts[k]], means, k, work)
+            densities[k] = -0.5 * (log_det + distance + len(mean) * _LOG_2PI)
+            continue
         if k:
             gap = which[k - 1]
             matrix, offset, drift = jumps[0][gap], jumps[1][gap], jumps[2][gap]
@@ -124,6 +131,48 @@ def _filter_steps(
             if weight != 1 or slots[group] != NO_SCATTER:
                 deviance += _within_group(weight, seen, slots[group], scatters, work[1])
             densities[k] -= 0.5 * (deviance + weight * seen * _LOG_2PI)
+        is_steady = is_routine and _differ_by_rounding(cov, covs[k - 1])
+        if is_steady:
+            log_det = whiten(work[1][1], work[1][2])
+
+
+@inner_kernel
+def _has_one_whole_row(samples: SampleArrays, k: int) -> bool:
+    starts, weights, rows, slots, _ = samples
+    group = starts[k]
+    if starts[k + 1] != group + 1 or weights[group] != 1 or slots[group] != NO_SCATTER:
+        return False
+    is_whole = True
+    for value in rows[group]:
+        is_whole &= not math.isnan(value)
+    return is_whole
+
+
+@inner_kernel
+def _differ_by_rounding(cov: Floats, other: Floats) -> bool:
+    for i in range(len(cov)):
+        for j in range(i + 1):
+            if not abs(cov[i, j] - other[i, j]) <= 1e-15 * math.sqrt(cov[i, i] * cov[j, j]):
+                return False
+    return True
+
+
+@inner_kernel
+def _repeat_update(
+    jumps: JumpArrays, gap: int, row: Floats, means: Floats, k: int, work: Workspace
+) -> float:
+    """Once the covariance has settled, only the mean moves. Returns the squared innovation.
+
+    It reuses the whitening that the last `_update_directly` left in the workspace.
+    """
+    vectors = work[4]
+    apply(jumps[0][gap], means[k - 1], vectors[0])
+    for i in range(len(row)):
+        vectors[0, i] += jumps[1][gap, i]
+    distance = _whitened_innovation(row, work[1][2], vectors)
+    assign(row, means[k])
+    add_applied_transpose(work[0][1], vectors[1], -1.0, means[k])
+    return distance
 
 
 @inner_kernel
@@ -177,9 +226,9 @@ def _update_directly(row: Floats, mean: Floats, cov: Floats, work: Workspace) ->
         is_vague &= cov[i, i] > 1e4 * noise[i, i]
     if is_vague:  # as after a long gap: P may be too large for its smaller directions to survive
         transpose(white_noise, turned)
-        multiply(turned, white_noise, total)
+        multiply(turned, white_noise, white_cov)
         assign(noise, cov)
-        add_scaled(total, -1.0, cov)
+        add_scaled(white_cov, -1.0, cov)
         assign(row, mean)
         add_applied_transpose(white_noise, vectors[1], -1.0, mean)
     else:
