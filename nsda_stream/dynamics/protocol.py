@@ -1,8 +1,8 @@
 """What every kind of drift provides: a frozen description, and the tracker that it starts.
 
-A tracker sees only checked, C-contiguous arrays. Features are columns and classes are indices, both in the
-order in which they first appeared. A *position* is a time counted in steps from the origin: a
-finite float, exactly whole at a step's boundary, whose floor is the paper's k.
+A tracker sees only checked, C-contiguous arrays. Features are columns and classes are indices,
+both in the order in which they first appeared. A *position* is a time counted in steps from the
+origin: a finite float, exactly whole at a step's boundary, whose floor is the paper's k.
 """
 
 from abc import ABC, abstractmethod

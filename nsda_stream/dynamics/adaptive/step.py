@@ -220,7 +220,7 @@ def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: flo
             _score(plan, frozen, scratch, raw, evidence.frozen_steps, False)
             learn_weights(plan, frozen, evidence, scratch, FAR_POOL, label, step_weight)
         _freeze_if_due(memory, evidence)
-    return evidence.must_restart != 0
+    return bool(evidence.must_restart)
 
 
 @lane_kernel
