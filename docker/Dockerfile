@@ -13,7 +13,7 @@ ENV PATH=/opt/nsda/bin:$PATH \
     NUMBA_CPU_NAME=generic \
     OPENBLAS_NUM_THREADS=1
 COPY --from=build /opt/nsda /opt/nsda
-COPY docker/compile_kernels.py /opt/nsda/
+COPY scripts/compile_kernels.py /opt/nsda/
 # Numba reads a cache only from a folder that it could also write to.
 RUN useradd --uid 10001 --create-home nsda \
     && install -d -o nsda /var/cache/nsda

@@ -1,20 +1,19 @@
-"""Compile and cache the kernels now, so that the first real run does not have to."""
-
-import numpy as np
-import pandas as pd
+"""Runs each kind of drift once, so that its kernels are compiled and cached ahead of use."""
 
 from nsda_stream import NSDAClassifier, dynamics
+from nsda_stream.datasets import DriftingSensors
+from nsda_stream.engine.core import Engine
+from nsda_stream.engine.records import decode_dicts
+from nsda_stream.engine.schema import Schema
 
-
-def main() -> None:
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)))
-    labels = [0, 1] * 15
-    for kind in (dynamics.Adaptive(), dynamics.Linear(), dynamics.Nonlinear(particles=50)):
-        model = NSDAClassifier(kind)
-        model.learn_many(table, labels)
-        model.predict_many(table, t=20)
-        model.smooth()
-
-
-if __name__ == "__main__":
-    main()
+records = [
+    x | {"id": row, "time": row, "label": None if row % 9 == 8 else y}
+    for row, (x, y) in enumerate(DriftingSensors(150))
+]
+for record in records[100::7]:
+    record["sensor_1"] = None
+(batch,), _ = decode_dicts(records, Schema(), range(len(records)))
+random_walk = dynamics.Nonlinear(transition=lambda z, k: z, Q=0.1, R=25, mean0=20, cov0=4)
+for drift in (dynamics.Adaptive(), dynamics.Linear(), random_walk):
+    for revisions in (False, True):
+        Engine(NSDAClassifier(drift), revisions=revisions).process(batch)
