@@ -166,6 +166,54 @@ def test_a_bad_description_names_the_parameter(given, message):
         Linear(**given)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_singular_cov0_with_no_drift_is_smoothed_exactly(seed):
+    """The path is a regression on the few directions that the start can take."""
+    rng, size = np.random.default_rng(seed), 2 + seed % 3
+    turn = np.linalg.qr(rng.normal(size=(size, size)))[0] if seed % 2 else np.eye(size)
+    directions, rows = rng.normal(size=(size, size - 1)), rng.normal(size=(LENGTH, size))
+    model = NSDAClassifier(
+        Linear(A=turn, Q=0, R=1, mean0=0, cov0=directions @ directions.T), lag=None
+    )
+    for row in rows:
+        model.learn_one(dict(enumerate(row)), "a")
+    design = np.array([np.linalg.matrix_power(turn, k) @ directions for k in range(LENGTH)])
+    cov = np.linalg.inv(np.eye(size - 1) + (design.mT @ design).sum(axis=0))
+    path = model.smooth()
+    assert path.mean["a"] == pytest.approx(
+        design @ cov @ np.einsum("kij,ki", design, rows), abs=1e-8
+    )
+    assert path.cov["a"] == pytest.approx(design @ cov @ design.mT, abs=1e-8)
+
+
+@pytest.mark.parametrize("order", [["fixed", "moving"], ["moving", "fixed"]])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_coordinate_known_exactly_stays_so_under_correlated_noise(order, seed):
+    rng, moves = np.random.default_rng(seed), np.array([name == "moving" for name in order])
+    noise = np.array([[0.4, 0.25], [0.25, 0.4]])
+    given = {"A": 0.9, "Q": 0.1 * moves, "R": noise, "mean0": 0, "cov0": 1.0 * moves}
+    model = NSDAClassifier(Linear(**given, features=order), lag=None)
+    # The fixed coordinate is zero, so its value is noise, and tells of the other's noise.
+    alone = NSDAClassifier(Linear(A=0.9, Q=0.1, R=0.4 - 0.25**2 / 0.4, mean0=0, cov0=1), lag=None)
+    for t in np.cumsum(rng.integers(3, size=LENGTH)):
+        fixed, moving = rng.normal(size=2)
+        model.learn_one({"fixed": fixed, "moving": moving}, "a", t=t)
+        alone.learn_one({"moving": moving - 0.25 / 0.4 * fixed}, "a", t=t)
+    path, expected = model.smooth(), alone.smooth()
+    assert path.mean["a"] == pytest.approx(expected.mean["a"] * moves, abs=1e-10)
+    assert path.cov["a"] == pytest.approx(expected.cov["a"] * np.diag(moves), abs=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_answers_that_have_lost_all_precision_are_an_error():
+    model = NSDAClassifier(Linear(A=1, Q=0, R=1, mean0=0, cov0=1e140, C=1e100))
+    model.learn_one({"x": 1.0}, "a")
+    with pytest.raises(ValueError, match="lost all precision: cov0"):
+        model.predict_proba_one({"x": 1.0})
+    with pytest.raises(ValueError, match="lost all precision: cov0"):
+        model.smooth()
+
+
 def test_rows_that_do_not_fit_the_parameters_are_refused():
     model = NSDAClassifier(Linear(A=np.eye(2), mean0={"a": 0}))
     with pytest.raises(ValueError, match="A has the shape for 2 features, but there are 3"):

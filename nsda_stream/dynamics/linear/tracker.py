@@ -241,12 +241,12 @@ class LinearTracker(Tracker):
                 mean, cov = track.history.path(steps)
             except OverflowError as error:
                 raise _overflow(track, error) from None
-            if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-                raise ValueError(_LOST_PRECISION)
             if "C" in self._given.values:
                 view = track.history.model.C
                 mean, cov = mean @ view.T, view @ cov @ view.T
                 cov = (cov + cov.mT) / 2
+            if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+                raise ValueError(_LOST_PRECISION)
             means.append(mean)
             covs.append(cov)
         return Moments(steps, np.array(means), np.array(covs))

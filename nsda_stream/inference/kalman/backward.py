@@ -15,7 +15,7 @@ from nsda_stream.inference.kalman.matrices import (
     sandwich,
     symmetrise,
     transpose,
-    whiten,
+    whiten_independent,
 )
 from nsda_stream.inference.kalman.model import Model, forecast, jumps_over, propagate
 from nsda_stream.inference.kalman.series import Series
@@ -90,7 +90,7 @@ def _step_back(
     carried, spare, predicted, white = work[0], work[1], work[2], work[3]
     gain, turned_gain = work[4], work[5]
     propagate(matrix, jumps[1][gap], noise, means[k], filtered, shift, predicted, work)
-    whiten(predicted, white)
+    whiten_independent(predicted, white)  # a gain on rounding error would grow with each step
     multiply(white, carried, spare)
     transpose(spare, predicted)
     multiply(predicted, white, gain)

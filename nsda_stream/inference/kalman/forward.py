@@ -14,7 +14,6 @@ from nsda_stream.inference.kalman.matrices import (
     assign,
     multiply,
     sandwich,
-    symmetrise,
     transpose,
     whiten,
 )
@@ -236,8 +235,22 @@ def _update_directly(row: Floats, mean: Floats, cov: Floats, work: Workspace) ->
         add_applied_transpose(white_cov, vectors[1], 1.0, mean)
         transpose(white_cov, turned)
         multiply(turned, white_noise, cov)
-    symmetrise(cov)
+    _mirror_surer_rows(total, noise, cov)
     return deviance
+
+
+@inner_kernel
+def _mirror_surer_rows(total: Floats, noise: Floats, cov: Floats) -> None:
+    """Make `cov` symmetric from the row of the coordinate that was better known, beside its noise.
+
+    An average would give a coordinate with no variance the rounding errors of the others.
+    """
+    for i in range(len(cov)):
+        for j in range(i):
+            if total[i, i] * noise[j, j] < total[j, j] * noise[i, i]:
+                cov[j, i] = cov[i, j]
+            else:
+                cov[i, j] = cov[j, i]
 
 
 @inner_kernel

@@ -94,19 +94,34 @@ def whiten(cov: Floats, out: Floats) -> float:
 
     A coordinate with no variance is left out of both, which is also how a missing one is skipped.
     """
-    log_det = _factorise(cov, out)
-    for i in range(len(cov)):
-        for j in range(i):
-            total = 0.0
-            for k in range(j, i):
-                total += out[i, k] * out[k, j]
-            out[i, j] = -total * out[i, i]
+    log_det = _factorise(cov, out, _SMALLEST_PIVOT)
+    _invert_factor(out)
     return log_det
 
 
 @inner_kernel
-def _factorise(cov: Floats, out: Floats) -> float:
-    """The lower Cholesky factor, with its diagonal inverted."""
+def whiten_independent(cov: Floats, out: Floats) -> None:
+    """As `whiten`, but also leaves out a coordinate that the earlier ones fix, up to rounding."""
+    _factorise(cov, out, math.inf)
+    _invert_factor(out)
+
+
+@inner_kernel
+def _invert_factor(lower: Floats) -> None:
+    for i in range(len(lower)):
+        for j in range(i):
+            total = 0.0
+            for k in range(j, i):
+                total += lower[i, k] * lower[k, j]
+            lower[i, j] = -total * lower[i, i]
+
+
+@inner_kernel
+def _factorise(cov: Floats, out: Floats, stand_in: float) -> float:
+    """The lower Cholesky factor, with its diagonal inverted.
+
+    A pivot that is lost in rounding becomes the share `stand_in` of its variance.
+    """
     log_det = 0.0
     for i in range(len(cov)):
         pivot = cov[i, i]
@@ -118,7 +133,8 @@ def _factorise(cov: Floats, out: Floats) -> float:
             pivot -= out[i, j] * out[i, j]
         out[i, i] = 0.0
         if not cov[i, i] <= 1e-290:
-            pivot = max(pivot, _SMALLEST_PIVOT * cov[i, i])
+            if pivot < _SMALLEST_PIVOT * cov[i, i]:
+                pivot = stand_in * cov[i, i]
             out[i, i] = 1 / math.sqrt(pivot)
             log_det += math.log(pivot)
     return log_det
