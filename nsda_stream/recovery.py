@@ -144,6 +144,8 @@ def recover_table(
     values = features.arrange(table.names, table.values)
     codes, screen = table.label_codes[is_labelled], "R" in givens[0].learn
     ranges, labelled = _screened(values[is_labelled], codes, screen=screen)
+    if "R" not in givens[0].values:  # a constant's learned noise is nil, and would sway the costs
+        labelled[:, ~ranges.varies] = np.nan
     dates = known[is_labelled]
     orders = _orders(labelled, codes, dates, is_anchored="mean0" in givens[0].values)
 

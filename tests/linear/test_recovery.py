@@ -172,3 +172,13 @@ def test_the_command_takes_a_config_and_counts(tmp_path):
     config.write_text('[dynamics]\nkind = "adaptive"\n')
     assert 'kind = "linear"' in nsda("replay", file, "--recover-time", 6, "--config", config).stderr
     assert "counts add up" in nsda("replay", file, "--recover-time", 6, "--step-counts", 1).stderr
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_constant_feature_does_not_sway_the_steps(seed):
+    rng, labels = np.random.default_rng(seed), np.arange(60) % 2
+    steps = rng.permutation(np.arange(60) % 5)
+    rows = rng.normal(0, 0.1, (60, 2)) + np.column_stack([2 * steps, steps + 3 * labels])
+    known = [None if row % 3 else step for row, step in enumerate(steps)]
+    found = recover_time(np.column_stack([rows, np.ones(60)]), labels, 5, t=known)
+    assert found.steps.tolist() == steps.tolist()
