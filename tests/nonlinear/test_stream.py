@@ -265,6 +265,30 @@ def test_a_stuck_sensor_cannot_wedge_a_transition_that_explodes_far_out():
     assert model.smooth().mean["a"][-1, 0] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize(
+    ("wild", "gap", "unknown"), [(9999, 10, {}), (1e200, 1, {}), (9999, 10, {"Q": None, "R": None})]
+)
+def test_a_wild_first_row_cannot_wedge_such_a_transition(wild, gap, unknown):
+    arguments = {"Q": 0.01, "mean0": None, "cov0": None} | unknown
+    model = model_of(lambda z, k: z + 0.1 * (z - z**3), **arguments)
+    values = 1 + 0.1 * np.random.default_rng(0).normal(size=12)
+    for turn, value in enumerate([wild, *values]):
+        taught(
+            model, [({"x": value}, "a", gap * turn), ({"x": -values[turn - 1]}, "b", gap * turn)]
+        )
+        assert sum(model.predict_proba_one({"x": 1}, t=gap * turn + gap).values()) == pytest.approx(
+            1
+        )
+    assert model.smooth().mean["a"][-1, 0] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("transition", [lambda z, k: z / 0, lambda z, k: np.sqrt(2 - z)])
+def test_a_first_row_does_not_excuse_a_faulty_transition(transition):
+    model = taught(model_of(transition, mean0=None, cov0=None), [({"x": 5.0}, "a", 0)])
+    with pytest.raises(ValueError, match=r"transition returned .* at step 1"):
+        model.learn_one({"x": 5.0}, "a", t=1)
+
+
 def raises_late(z, k):
     return z if k < 5 else z[:, 7]
 

@@ -47,8 +47,12 @@ def means_after(model: Model, previous: Cloud, k: int) -> Floats:
     """The transition's means (d, N) at step k."""
     try:
         return model.moved(previous.points, k)
-    except NotFiniteError:
-        if previous.lock is not Lock.RESTARTED:
+    except NotFiniteError as error:
+        if previous.lock is Lock.PLACED and not error.has_nan:
+            # A first row has nothing to look wild against. If the transition fails at small
+            # values too, the fault is its own, and this raises.
+            model.moved(np.clip(previous.points, -1.0, 1.0), k)
+        elif previous.lock is not Lock.RESTARTED:
             raise
         # Wild rows put the particles outside the transition's domain. To refuse the step would
         # refuse the very rows that can bring them back.

@@ -21,6 +21,7 @@ class NotFiniteError(FunctionError):
 
     usable: Bools
     """(n,): the results that were in order."""
+    has_nan: bool
 
 
 def keywords_taken(
@@ -76,12 +77,14 @@ class UserFunction(NamedTuple):
         points = np.array(self._call(arguments, params, shape, k).T, np.float64, order="C")
         if np.vdot(points, points) < _LARGEST_SQUARES:
             return points
+        has_nan = bool(np.isnan(points).any())
         error = NotFiniteError(
             f"{self.role} returned NaN at step {k}"
-            if np.isnan(points).any()
+            if has_nan
             else f"{self.role} returned an infinite or overflowing value at step {k}; a drift "
             "that explodes suits only a short horizon"
         )
+        error.has_nan = has_nan
         error.usable = np.abs(points).max(axis=0) < math.sqrt(_LARGEST_SQUARES / points.size)
         raise error
 
