@@ -33,7 +33,7 @@ class LocalBroker:
     def _binary(self) -> Path:
         package = importlib.util.find_spec("noida_db")
         if package is None or package.origin is None:
-            raise ServiceError('a local broker needs an extra: pip install "nsda-stream[broker]"')
+            raise ServiceError("a local broker needs the broker extra: pip install noida-db")
         # The package's console script is a wrapper, and would not pass a signal on.
         binary = Path(package.origin).with_name("noida-db.exe" if os.name == "nt" else "noida-db")
         if not os.access(binary, os.X_OK):

@@ -18,7 +18,7 @@ from nsda_stream.engine.schema import Schema
 from nsda_stream.kafka.clients import FIRST_CONTACT, Clients
 from nsda_stream.kafka.models import Recipe
 from nsda_stream.kafka.progress import Progress
-from nsda_stream.kafka.session import Session
+from nsda_stream.kafka.session import Session, SlowJoinError
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.wire import ROLES
 
@@ -115,6 +115,7 @@ class Service:
                 session.run(self._stopping, patience)
             except errors.KafkaError as error:
                 went_well = self._progress.totals["records"] > records
+                went_well |= isinstance(error, SlowJoinError)
                 went_well |= time.monotonic() - began > _RECOVERED_AFTER
                 failures, patience = 1 if went_well else failures + 1, self._settings.broker_timeout
                 self._give_up_if_hopeless(error, failures)

@@ -9,7 +9,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -39,7 +39,12 @@ _PROBE_EVERY = 1.0
 _SHORTEST_ROUND = 0.015  # lets a trickle of records share a transaction
 _JOINING_POLL_MS = 500
 _BUSY_POLL_MS = 20
+_STALL_SHARE = 1 / 3  # of broker_timeout
 _SECONDS_A_CHUNK = 0.1  # a large snapshot on a slow network is not a dead broker
+
+
+class SlowJoinError(KafkaError):  # type: ignore[misc]
+    """No fault of this instance: a group may rightly wait minutes for a slow member."""
 
 
 class _Membership(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -81,6 +86,7 @@ class Session:
         self._consumer: Any = None
         self._reader: Any = None  # for state and offsets; it belongs to no group
         self._probe_at = 0.0
+        self._joining_since: float | None = None
         self._last_polled = 0
         self._waiting_for_broker = False
 
@@ -134,7 +140,8 @@ class Session:
     def _administer(self, task: Callable[..., T], *arguments: Any, patience: float = math.inf) -> T:
         with self._clients.admin(patience) as admin:
             result = in_background(task, admin, *arguments)
-            self._wait([result])
+            if concurrent.futures.wait([result], self._settings.broker_timeout).not_done:
+                raise self._clients.silence()
         return result.result()
 
     def _step(self, stopping: threading.Event) -> None:
@@ -142,7 +149,9 @@ class Session:
         began = time.monotonic()
         polled = self._consumer.poll(timeout_ms=self._poll_timeout())
         if self._membership.joining:
+            self._check_join()
             return
+        self._joining_since = None
         if self._membership.assigned is not None:
             self._take_assignment(self._membership.assigned)
             self._membership.assigned = None
@@ -159,6 +168,13 @@ class Session:
                 self._restore(self._partitions[number], stored)
         elif self._last_polled < self._settings.batch_size:
             stopping.wait(began + _SHORTEST_ROUND - time.monotonic())
+
+    def _check_join(self) -> None:
+        """Leaving the group and joining afresh also frees any members that were waiting for us."""
+        self._joining_since = self._joining_since or time.monotonic()
+        waited = time.monotonic() - self._joining_since
+        if waited > self._settings.broker_timeout and not self._waiting_for_broker:
+            raise SlowJoinError(f"the group has not settled in {waited:.0f} s")
 
     def _poll_timeout(self) -> int:
         # The client drops a join that ends between two polls, so those are long and back to back.
@@ -254,7 +270,7 @@ class Session:
         }
         checkpoints = [each.commit.checkpoint for each in work.values() if each is not None]
         chunks = sum(len(each.chunks) for each in checkpoints if each is not None)
-        self._wait(commits, extra=chunks * _SECONDS_A_CHUNK)
+        self._wait_for_commits(commits, extra=chunks * _SECONDS_A_CHUNK)
         for future, partition in commits.items():
             if future.exception() is None and (done := work[partition]) is not None:
                 partition.committed(done)
@@ -263,9 +279,13 @@ class Session:
         for future in commits:
             future.result()
 
-    def _wait(self, futures: Iterable[Future[Any]], extra: float = 0.0) -> None:
-        if concurrent.futures.wait(futures, self._settings.broker_timeout + extra).not_done:
-            raise self._clients.silence()
+    def _wait_for_commits(self, commits: Collection[Future[Any]], extra: float) -> None:
+        """After a failed connection the client can drop a request, and wait for ever."""
+        patience = _STALL_SHARE * self._settings.broker_timeout + extra
+        while concurrent.futures.wait(commits, patience).not_done:
+            was_down, patience = self._waiting_for_broker, _PROBE_EVERY
+            if self._probe() and not self._waiting_for_broker and not was_down:
+                raise KafkaTimeoutError("a commit has stalled, although the broker answers")
 
     def _probe(self) -> bool:
         """Measure the lag now and then. It is also how a dead broker shows: a poll never raises."""

@@ -19,6 +19,7 @@ from nsda_stream.kafka.state_reader import fetch_snapshot
 from nsda_stream.kafka.topics import partition_count
 
 PATIENCE = 180
+BROKER_TIMEOUT = 30  # well inside PATIENCE, so that a service has time to get over a stall
 LAUNCHER = Path(__file__).with_name("launcher.py")
 
 
@@ -129,7 +130,9 @@ class Pipeline:
 
     def settings(self, **more):
         names = {"input": self.input, "output": self.output, "group": self.group}
-        return Settings(**{"bootstrap": self.bootstrap, "broker_timeout": PATIENCE} | names | more)
+        return Settings(
+            **{"bootstrap": self.bootstrap, "broker_timeout": BROKER_TIMEOUT} | names | more
+        )
 
     def create(self, topic, partitions=1, **configs):
         configs = {name.replace("_", "."): value for name, value in configs.items()}
@@ -174,7 +177,7 @@ class Pipeline:
         """`config` is TOML that may end inside the [kafka] table."""
         path = self.folder / f"service-{len(self._started)}.toml"
         config += "" if "[kafka]" in config else "\n[kafka]"
-        config += "" if "broker_timeout" in config else f"\nbroker_timeout = {PATIENCE}"
+        config += "" if "broker_timeout" in config else f"\nbroker_timeout = {BROKER_TIMEOUT}"
         path.write_text(config)
         return self.command(
             *("serve", "--bootstrap", self.bootstrap, "--group", self.group, "--config", path),

@@ -3,6 +3,8 @@
 kill:STEP    SIGKILL just after that step of the commit order, in a commit that has answers and
              a snapshot, when several commits have passed since the snapshot before
 freeze:STEP  SIGSTOP at the same place
+lose-request one commit waits for ever, as when the client drops a request
+lose-join    the first session never hears that it has joined
 slow-restore relearning crawls until a second assignment has interrupted it
 """
 
@@ -10,11 +12,13 @@ import itertools
 import os
 import signal
 import sys
+import threading
 import time
 
 from nsda_stream.cli import main
 from nsda_stream.kafka import state
 from nsda_stream.kafka.partition import Partition
+from nsda_stream.kafka.session import _Membership
 from nsda_stream.kafka.writer import Writer
 
 SNAPSHOT_EVERY_COMMITS = 4
@@ -58,10 +62,33 @@ def slow_restore():
     Partition.restore, Partition.relearn = counted_restore, slow_relearn
 
 
+def lose_request():
+    calls, original = itertools.count(), Writer._send_offset
+
+    def hang_once(*arguments):
+        if next(calls) == 3:
+            threading.Event().wait()
+        original(*arguments)
+
+    Writer._send_offset = hang_once
+
+
+def lose_join():
+    first, original = [], _Membership.on_partitions_assigned
+
+    def deaf_at_first(self, assigned):
+        original(self, assigned)
+        first[:] = first or [self]
+        self.joining = self is first[0]
+
+    _Membership.on_partitions_assigned = deaf_at_first
+
+
 if __name__ == "__main__":
     fault, _, step = sys.argv.pop(1).partition(":")
-    if fault == "slow-restore":
-        slow_restore()
+    others = {"slow-restore": slow_restore, "lose-request": lose_request, "lose-join": lose_join}
+    if fault in others:
+        others[fault]()
     else:
         signal_after(step, {"kill": signal.SIGKILL, "freeze": signal.SIGSTOP}[fault])
     main()

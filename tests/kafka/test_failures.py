@@ -91,6 +91,18 @@ def test_a_broker_restart_inside_a_transaction(own_broker, expected, step):
     assert essence(pipeline.finish(service, len(expected))) == expected
 
 
+@pytest.mark.parametrize(
+    ("fault", "words"), [("lose-request", "a commit has stalled"), ("lose-join", "has not settled")]
+)
+def test_a_stall_in_the_client_is_got_over(pipeline, expected, fault, words):
+    pipeline.send(STREAM)
+    service = pipeline.serve(
+        "--batch-size", BATCH, config="[kafka]\nbroker_timeout = 6", fault=fault
+    )
+    assert essence(pipeline.finish(service, len(expected))) == expected
+    assert words in service.output
+
+
 def test_a_broker_that_goes_away_while_idle_ends_the_service(own_broker):
     broker, pipeline = own_broker
     service = pipeline.serve(config="[kafka]\nbroker_timeout = 5")
