@@ -1,8 +1,10 @@
 """River's interface over a learner."""
 
+import contextlib
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal, Self
 
@@ -190,7 +192,11 @@ class NSDAClassifier(base.MiniBatchClassifier):
     @classmethod
     def load(cls, path: str | os.PathLike[str], **functions: Callable[..., Any]) -> Self:
         """Resume from a snapshot. It holds no code, so pass your own again: `transition=f`."""
-        return cls._from_tree(snapshot.read(path), functions, str(path))
+        tree = snapshot.read(path)
+        with contextlib.suppress(KeyError, TypeError):  # `_from_tree` says what is malformed
+            if "engine" in tree:
+                tree["model"]["labels"] = _as_python_reads_them(tree["model"]["labels"])
+        return cls._from_tree(tree, functions, str(path))
 
     @classmethod
     def _from_tree(cls, tree: Mapping[str, Any], functions: Functions, source: str) -> Self:
@@ -214,6 +220,18 @@ def whole_number(name: str, value: object, least: int) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value!r}")
     return int(value)
+
+
+def _as_python_reads_them(labels: list[Any]) -> list[Any]:
+    """The commands know labels as text, but whoever reads the same file in Python gets these."""
+    for false, true in (("false", "true"), ("False", "True"), ("FALSE", "TRUE")):
+        if all(label in (false, true) for label in labels):
+            return [label == true for label in labels]
+    if all(
+        isinstance(label, str) and re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels
+    ):
+        return [int(label) for label in labels]
+    return labels
 
 
 def _checked_priors(priors: Priors) -> Priors:

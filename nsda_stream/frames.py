@@ -52,7 +52,7 @@ def _check_length(name: str, column: Any, rows: int) -> None:
     if not _is_column(column):
         raise TypeError(f"{name} must have one entry a row, and is a {type(column).__name__}")
     if getattr(column, "ndim", 1) != 1 or hasattr(column, "columns"):
-        raise ValueError(f"{name} must be one column, and has the shape {column.shape}")
+        raise ValueError(f"{name} must be a series or a list, not a table of shape {column.shape}")
     if len(column) != rows:
         raise ValueError(f"{name} has {len(column)} entries, but X has {rows} rows")
 

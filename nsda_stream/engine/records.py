@@ -171,7 +171,7 @@ def _number(name: str, value: Any) -> float:
     if isinstance(value, str):
         raise TypeError(
             f"field {name!r} is text ({reprlib.repr(value)}) where a number is expected; "
-            "if it holds text, list it as categorical or ignore it"
+            "if it holds text, name it with --categorical or --ignore"
         )
     _refuse_nesting(name, value)
     return feature_value(name, value)

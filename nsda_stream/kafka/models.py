@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import msgspec
 import numpy as np
+from msgspec.structs import asdict
 
 from nsda_stream import snapshot
 from nsda_stream.classifier import learner_of
@@ -32,6 +33,14 @@ class Rules(msgspec.Struct, frozen=True):
     max_waiting: int
     epochs: bool
     """The first model's times are dates, so a time that is a number counts from 1970."""
+
+    def changes_to(self, other: "Rules") -> list[str]:
+        before, after = (asdict(each) | asdict(each.schema) for each in (self, other))
+        return [
+            f"{name} is {after[name]!r} and no longer {before[name]!r}"
+            for name in before
+            if name != "schema" and before[name] != after[name]
+        ]
 
 
 @dataclass(frozen=True)

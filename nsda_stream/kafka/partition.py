@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _SNAPSHOT_SHARE = 0.1  # of the time, at most
 _DEAD_LETTER_NOTICE_EVERY = 60.0
+_UNLABELLED_NOTICE_AFTER = 200  # records
 
 
 class Work(NamedTuple):
@@ -43,6 +44,7 @@ class Partition:
         self._manifest: Manifest | None = None
         self._chunk_keys: list[bytes] = []
         self._resumption = resume.Resumption(0, 0)
+        self._unlabelled = 0
         self._snapshot_at = self._snapshot_began = self._dead_letter_notice_at = 0.0
 
     def restore(self, stored: StateLog, found: resume.Found) -> int:
@@ -136,8 +138,12 @@ class Partition:
         """New rules take effect from here, and are stored before any record falls under them."""
         stored, recipe = self._models.recipe, self._recipe
         if (stored.rules, stored.seed) != (recipe.rules, recipe.seed):
-            if stored.rules != recipe.rules:
-                log.warning("%s: changing from %s to %s", self._name, stored.rules, recipe.rules)
+            for change in stored.rules.changes_to(recipe.rules):
+                log.warning("%s: from here on, %s", self._name, change)
+            if stored.seed != recipe.seed:
+                log.info(
+                    "%s: its stored models go on; a loaded one serves new keys only", self._name
+                )
             self._models = Models(recipe, self._models.tree(), self._name)
             self._manifest = None
 
@@ -158,9 +164,23 @@ class Partition:
             "revisions": revisions,
             "dead_letters": len(results.rejected),
         }
+        self._watch_for_labels(results)
         letters = self._dead_letters(records, results)
         commit = Commit(list(answers), letters, self._checkpoint() if due else None, self._mark)
         return Work(commit, [record.timestamp for record in records], totals, results.hits())
+
+    def _watch_for_labels(self, results: Results) -> None:
+        """A label under another name is taken for a feature, and nothing else would say so."""
+        if any((outcome.batch.label_codes >= 0).any() for outcome in results.outcomes):
+            self._unlabelled = _UNLABELLED_NOTICE_AFTER
+        if self._unlabelled < _UNLABELLED_NOTICE_AFTER:
+            self._unlabelled += sum(len(outcome.batch) for outcome in results.outcomes)
+            if self._unlabelled >= _UNLABELLED_NOTICE_AFTER:
+                log.warning(
+                    "%s: none of the first %d records has a label in the field %r, so nothing is "
+                    "learned; --target names another field",
+                    *(self._name, self._unlabelled, self._recipe.rules.schema.label),
+                )
 
     def _process(self, records: Sequence[Any], position: int) -> Results:
         try:

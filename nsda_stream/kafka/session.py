@@ -135,7 +135,11 @@ class Session:
         self._membership = _Membership(self._consumer)
         self._consumer.subscribe([settings.input], listener=self._membership)
         self._progress.note_contact()
-        log.info("joining the group %s", settings.group)
+        schema = self._recipe.rules.schema
+        log.info(
+            "joining the group %s; the label is the field %r, the time %r and the id %r",
+            *(settings.group, schema.label, schema.time, schema.id),
+        )
 
     def _administer(self, task: Callable[..., T], *arguments: Any, patience: float = math.inf) -> T:
         with self._clients.admin(patience) as admin:

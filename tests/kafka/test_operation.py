@@ -54,6 +54,14 @@ def test_an_unreachable_broker_gives_one_plain_line(pipeline, dead_address):
     assert line.startswith(f"nsda: error: cannot reach a broker at {dead_address} in 1 s")
 
 
+def test_labels_under_another_name_get_a_warning(pipeline, caplog):
+    pipeline.send([{"x": row, "target": row % 2} for row in range(450)])
+    service = pipeline.serve_here(batch_size=50)
+    service.wait_for_offset(450)
+    service.stop()
+    assert caplog.text.count("has a label in the field 'label'") == 1
+
+
 LOGIN = {"sasl_mechanism": "PLAIN", "sasl_plain_username": "me", "sasl_plain_password": SECRET}
 
 

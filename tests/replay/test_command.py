@@ -77,6 +77,27 @@ def test_the_config_gives_settings_and_columns(tmp_path, path):
     assert "sets lag otherwise" in nsda("replay", path, "--config", other, "--load", model).stderr
 
 
+@pytest.mark.parametrize("classes", [(0, 1), (False, True), ("01", "x")])
+def test_a_saved_model_has_the_labels_that_python_reads_from_the_file(tmp_path, classes):
+    rows = [row | {"label": classes[row["label"] == "empty"]} for row in TABLE]
+    summary(write(tmp_path, as_text(rows)), "--save", tmp_path / "model")
+    proba = NSDAClassifier.load(tmp_path / "model").predict_proba_one({})
+    assert sorted(map(repr, proba)) == sorted(map(repr, classes))
+
+
+@pytest.mark.parametrize("extra", [(1, 2), ("north", "south")])
+def test_a_loaded_model_does_not_take_a_strange_column_for_the_target(tmp_path, path, extra):
+    summary(path, "--save", tmp_path / "model")
+    rows = [{name: row[name] for name in row if name != "label"} for row in TABLE]
+    renamed = [row | {"state": old["label"]} for row, old in zip(rows, TABLE, strict=True)]
+    load = ("--load", tmp_path / "model")
+    assert summary(write(tmp_path, as_text(renamed), "b.csv"), *load)["target"] == "state"
+    strange = [row | {"floor": extra[index % 2]} for index, row in enumerate(rows)]
+    other = write(tmp_path, as_text(strange), "c.csv")
+    assert "'floor', is no feature of the loaded model" in nsda("replay", other, *load).stderr
+    assert summary(other, *load, "--ignore", "floor")["scored"] == 0
+
+
 def test_a_row_that_the_model_refuses_is_a_bad_row(tmp_path):
     path = write(tmp_path, as_text([*TABLE, TABLE[-1] | {"label": "new"}]))
     config = write(tmp_path, "[priors]\nempty = 1\noccupied = 1\n", "m.toml")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nsda_stream.arrays import Floats
+from nsda_stream.engine.batch import label_text
 from nsda_stream.replay.reading.dates import is_clock, is_date
 from nsda_stream.replay.reading.numbers import (
     blanked,
@@ -37,10 +38,17 @@ class Profile:
     numbers: Floats | None = None
     """The cells that are numbers, in order; enough to judge by, not to learn from."""
     unit: str = ""
+    cells: Cells | None = field(default=None, repr=False, compare=False)
 
     @property
     def fractional(self) -> bool:
         return self.numbers is not None and bool((self.numbers != np.rint(self.numbers)).any())
+
+    def holds_any(self, labels: Iterable[str]) -> bool:
+        texts = set() if self.cells is None else set(map(folded, by_frequency(self.cells)))
+        for number in [] if self.numbers is None else np.unique(self.numbers).tolist():
+            texts |= {label_text(number), {0: "false", 1: "true"}.get(number, "")}
+        return not texts.isdisjoint(map(folded, labels))
 
     @property
     def counts_rows(self) -> bool:
@@ -92,7 +100,7 @@ def profile_of(cells: Cells, missing: Iterable[str]) -> Profile:
         cells = blanked(cells, missing).drop_null()
     values = plain_floats(pc.replace_substring(cells, ",", ".") if is_text(cells) else cells)
     if values is None:
-        return _profile_of_text(cells)
+        return replace(_profile_of_text(cells), cells=cells)
     values = values[np.isfinite(values)]
     return Profile("number" if len(values) else "empty", len(values), len(set(values)), values)
 

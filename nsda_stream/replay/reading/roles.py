@@ -210,6 +210,16 @@ class _Chooser:
         if not candidates:
             raise InputError(f"{table.name} has no column that could be the target")
         last = candidates[-1]
+        if (
+            known.labels
+            and self._profiles[last].filled
+            and not self._profiles[last].holds_any(known.labels)
+        ):
+            raise InputError(
+                f"{table.name}: the last column, {quoted(last)}, is no feature of the loaded model "
+                "and holds none of its classes; name the target with --target, or leave the "
+                "column out with --ignore"
+            )
         if _is_continuous(profile := self._profiles[last]):
             raise InputError(
                 f"{table.name}: the last column, {quoted(last)}, has {profile.distinct:,} "
