@@ -196,7 +196,7 @@ def test_two_replays_joined_by_a_saved_model_equal_one(tmp_path, options):
         *options,
     )
     assert messages(tmp_path / "rest") == messages(tmp_path / "whole")[300:]
-    assert NSDAClassifier.load(model).predict_one(PAIRS[-1][0]) in "0123"
+    assert NSDAClassifier.load(model).predict_one(PAIRS[-1][0]) in (0, 1, 2, 3)
 
 
 def test_a_saved_model_takes_the_files_records_as_the_service_gets_them(tmp_path):
