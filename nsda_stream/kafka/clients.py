@@ -232,6 +232,21 @@ def in_background(work: Callable[..., T], *arguments: Any) -> Future[T]:
     return future
 
 
+def wait_out_joins(consumer: Any, least_ms: float = 3000) -> None:
+    """Make a poll that finds the group rebalancing wait for it, however short its time-out.
+
+    The client throws away a join that ends between two polls and starts another, which can leave
+    the group stuck. A rebalance comes unannounced, so long polls while joining are not enough.
+    """
+    with contextlib.suppress(AttributeError):  # there is no public way, and the client may change
+        join = consumer._coordinator.join_group_async
+
+        async def join_patiently(timeout_ms: float | None = None) -> Any:
+            return await join(timeout_ms=None if timeout_ms is None else max(timeout_ms, least_ms))
+
+        consumer._coordinator.join_group_async = join_patiently
+
+
 def close_producer(producer: Any) -> None:
     try:
         producer.close(timeout=1)

@@ -22,7 +22,7 @@ from kafka.errors import (
 )
 
 from nsda_stream.kafka import topics
-from nsda_stream.kafka.clients import Clients, close_consumer, in_background
+from nsda_stream.kafka.clients import Clients, close_consumer, in_background, wait_out_joins
 from nsda_stream.kafka.models import Recipe
 from nsda_stream.kafka.partition import Partition, Work
 from nsda_stream.kafka.progress import Progress
@@ -132,6 +132,7 @@ class Session:
             group_instance_id=settings.instance_id,
             max_poll_records=settings.batch_size,
         )
+        wait_out_joins(self._consumer)
         self._membership = _Membership(self._consumer)
         self._consumer.subscribe([settings.input], listener=self._membership)
         self._progress.note_contact()

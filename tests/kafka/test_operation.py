@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from nsda_stream.kafka import Service, Settings
-from nsda_stream.kafka.clients import Clients
+from nsda_stream.kafka.clients import Clients, wait_out_joins
 from nsda_stream.kafka.local_broker import free_port
 from nsda_stream.kafka.monitor import serving_metrics
 from nsda_stream.kafka.progress import Progress
@@ -60,6 +60,16 @@ def test_labels_under_another_name_get_a_warning(pipeline, caplog):
     service.wait_for_offset(450)
     service.stop()
     assert caplog.text.count("has a label in the field 'label'") == 1
+
+
+def test_one_poll_of_no_length_sees_a_join_through(pipeline):
+    with pipeline.clients.consumer(group_id=pipeline.group) as consumer:
+        wait_out_joins(consumer, least_ms=60_000)
+        consumer.subscribe([pipeline.input])
+        consumer._coordinator.ensure_coordinator_ready()
+        consumer.partitions_for_topic(pipeline.input)
+        assert consumer._coordinator.ensure_active_group(timeout_ms=0)
+        assert len(consumer.assignment()) == 1
 
 
 LOGIN = {"sasl_mechanism": "PLAIN", "sasl_plain_username": "me", "sasl_plain_password": SECRET}
