@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError, KafkaTimeoutError
 
-from nsda_stream.errors import refuse_unknown_keys as refuse_unknown_keys
+from nsda_stream.errors import refuse_unknown_keys
 from nsda_stream.kafka.errors import ServiceError
 from nsda_stream.kafka.settings import OWN_KEYS
 
