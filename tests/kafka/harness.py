@@ -228,6 +228,15 @@ class Pipeline:
         service.stop()
         return self.answers()
 
+    def wait_for_commit(self, offset, service):
+        with self.clients.admin() as admin:
+
+            def reached():
+                offsets = admin.list_group_offsets(self.group)[self.group].values()
+                return any(each.offset >= offset for each in offsets) or service.check_alive()
+
+            wait_for(reached, f"a commit of offset {offset}")
+
     def letters(self):
         return [json.loads(each.value) for each in self.raw(self.dead_letters)]
 

@@ -68,6 +68,15 @@ def test_an_owner_that_wakes_after_its_successor_adds_nothing(pipeline, expected
     assert essence(pipeline.finish(successor, len(expected))) == expected
 
 
+def answers_after_a_restart(broker, pipeline, service):
+    """Restarted in a transaction, noida-db may withhold committed records until its next start."""
+    pipeline.wait_for_commit(len(STREAM), service)
+    service.stop()
+    broker.stop()
+    broker.start()
+    return pipeline.answers()
+
+
 def test_a_broker_restart_in_mid_stream(own_broker, expected):
     broker, pipeline = own_broker
     pipeline.send(STREAM[:300])
@@ -76,7 +85,7 @@ def test_a_broker_restart_in_mid_stream(own_broker, expected):
     broker.stop()
     broker.start()
     pipeline.send(STREAM[300:])
-    assert essence(pipeline.finish(service, len(expected))) == expected
+    assert essence(answers_after_a_restart(broker, pipeline, service)) == expected
 
 
 @pytest.mark.parametrize("step", ["_send_answers", "_send_offset"])
@@ -88,7 +97,7 @@ def test_a_broker_restart_inside_a_transaction(own_broker, expected, step):
     broker.stop()
     broker.start()
     service.popen.send_signal(signal.SIGCONT)
-    assert essence(pipeline.finish(service, len(expected))) == expected
+    assert essence(answers_after_a_restart(broker, pipeline, service)) == expected
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from nsda_stream import NSDAClassifier
 from nsda_stream.config import read_config
 from nsda_stream.kafka import state
 from tests.engine.test_records import BAD_RECORDS
-from tests.kafka.harness import wait_for
 from tests.kafka.streams import ANSWER, essence, nsda, replayed, sensor_stream
 
 STREAM = sensor_stream(300)
@@ -182,13 +181,8 @@ def test_a_new_group_can_start_at_the_end_and_remembers_where_that_was(pipeline)
 def test_sigterm_in_mid_stream_commits_and_leaves_nothing_to_relearn(pipeline):
     pipeline.send(sensor_stream(5000, late_labels=False))
     service = pipeline.serve("--batch-size", 1)
-    with pipeline.clients.admin() as admin:
-        # Reading the output to its end would race the service, and on a busy machine lose.
-        def has_begun():
-            offsets = admin.list_group_offsets(pipeline.group)[pipeline.group].values()
-            return any(each.offset >= 3 for each in offsets) or service.check_alive()
-
-        wait_for(has_begun, "the first commits")
+    # Reading the output to its end would race the service, and on a busy machine lose.
+    pipeline.wait_for_commit(3, service)
     service.stop()
     answers = pipeline.answers()
     with pipeline.clients.consumer(group_id=pipeline.group) as consumer:
