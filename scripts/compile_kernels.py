@@ -3,8 +3,8 @@
 from nsda_stream import NSDAClassifier, dynamics
 from nsda_stream.datasets import DriftingSensors
 from nsda_stream.engine.core import Engine
-from nsda_stream.engine.records import decode_dicts
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.decoding import decode_dicts
+from nsda_stream.records.schema import Schema
 
 records = [
     x | {"id": row, "time": row, "label": None if row % 9 == 8 else y}

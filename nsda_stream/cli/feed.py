@@ -9,7 +9,7 @@ from nsda_stream.cli import options, terminal
 from nsda_stream.cli.replay import choices
 from nsda_stream.cli.serve import Bootstrap, clients_for, kafka_command
 from nsda_stream.config import read_config
-from nsda_stream.replay.reading.options import InputError, Notices, ReadOptions
+from nsda_stream.files.options import InputError, Notices, ReadOptions
 from nsda_stream.replay.start import known_to, start_engine, with_config
 from nsda_stream.replay.wording import counted
 
@@ -38,8 +38,8 @@ def feed(
     It goes at full speed, unless --speed or --rate says otherwise. Records without a key all go
     to partition 0, in the file's order.
     """
+    from nsda_stream.files.recording import open_recording
     from nsda_stream.kafka.feeder import Feeder, Pace
-    from nsda_stream.replay.reading.recording import open_recording
 
     with kafka_command():
         settings, pace = read_config(config), Pace(speed, rate)

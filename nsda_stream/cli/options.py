@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from nsda_stream.replay.reading.options import ReadOptions
+from nsda_stream.files.options import ReadOptions
 
 File = Annotated[
     str,

@@ -14,13 +14,13 @@ from typer import Option
 from nsda_stream import snapshot
 from nsda_stream.cli import options, terminal
 from nsda_stream.config import parse_duration, read_config
+from nsda_stream.files.options import InputError, Notices, ReadOptions, quoted
 from nsda_stream.replay import wording
 from nsda_stream.replay.outputs import check_outputs, replacing
-from nsda_stream.replay.reading.options import InputError, Notices, ReadOptions, quoted
 from nsda_stream.replay.start import known_to, start_engine, with_config
 
 if TYPE_CHECKING:
-    from nsda_stream.replay.reading.recording import Recording
+    from nsda_stream.files.recording import Recording
     from nsda_stream.replay.run import Replay
 
 Compare = Annotated[
@@ -99,8 +99,8 @@ def replay(
 
 
 def run(request: Request) -> None:
+    from nsda_stream.files.recording import open_recording
     from nsda_stream.replay.peers import peer_names
-    from nsda_stream.replay.reading.recording import open_recording
     from nsda_stream.replay.recover import Recovered
     from nsda_stream.replay.run import Replay, Trial
 

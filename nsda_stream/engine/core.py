@@ -11,14 +11,14 @@ from nsda_stream.arrays import Floats
 from nsda_stream.classifier import NSDAClassifier, learner_of, model_from_tree, model_tree
 from nsda_stream.clock import Stamp
 from nsda_stream.dynamics.protocol import NO_CLASS, Functions
-from nsda_stream.engine.batch import Batch, label_text
 from nsda_stream.engine.one_hot import OneHot
 from nsda_stream.engine.outcome import Outcome, Revision, message
-from nsda_stream.engine.schema import Schema
 from nsda_stream.engine.time_guard import TimeGuard, Verdict
 from nsda_stream.engine.waiting import Waiting, WaitingStore
 from nsda_stream.errors import SnapshotError
 from nsda_stream.learner import Answers, Table
+from nsda_stream.records.batch import Batch, label_text
+from nsda_stream.records.schema import Schema
 
 MAX_WAITING = 100_000
 _SHORTEST_RUN = 8  # fewer records than this are quicker one by one

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from nsda_stream import snapshot
-from nsda_stream.engine.batch import Batch, take
 from nsda_stream.engine.core import Engine
 from nsda_stream.engine.outcome import Outcome
-from nsda_stream.engine.records import Rejected
+from nsda_stream.records.batch import Batch, take
+from nsda_stream.records.decoding import Rejected
 
 MAX_KEYS = 10_000
 

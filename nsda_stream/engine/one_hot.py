@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.engine.batch import Batch
+from nsda_stream.records.batch import Batch
 
 MAX_CATEGORIES = 64
 _MISSING, _OTHER = -2, -1

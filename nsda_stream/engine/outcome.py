@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from nsda_stream.arrays import Bools, Floats, Ints
-from nsda_stream.engine.batch import Batch
+from nsda_stream.records.batch import Batch
 
 
 class Message(msgspec.Struct, omit_defaults=True, gc=False):

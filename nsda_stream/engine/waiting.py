@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.engine.batch import label_text
+from nsda_stream.records.batch import label_text
 
 
 class Waiting(msgspec.Struct, gc=False):

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.compiled import inner_kernel, kernel
+from nsda_stream.jit.compiled import inner_kernel, kernel
 
 Discriminant = Literal["auto", "lda", "qda"]
 

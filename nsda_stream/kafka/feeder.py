@@ -11,11 +11,11 @@ import msgspec
 from kafka.errors import KafkaError, KafkaTimeoutError
 
 from nsda_stream.clock import SECOND
-from nsda_stream.engine.batch import Batch
-from nsda_stream.engine.schema import Schema
 from nsda_stream.kafka import topics, wire
 from nsda_stream.kafka.clients import Clients, close_producer
 from nsda_stream.kafka.settings import check_name
+from nsda_stream.records.batch import Batch
+from nsda_stream.records.schema import Schema
 
 _BACKLOG = 20_000  # records; the client itself would buffer the whole file
 

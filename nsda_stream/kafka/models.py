@@ -16,11 +16,11 @@ from nsda_stream.dynamics.protocol import Functions
 from nsda_stream.engine.core import Engine
 from nsda_stream.engine.keyed import KeyedEngine
 from nsda_stream.engine.outcome import Message, Outcome
-from nsda_stream.engine.records import Rejected, decode_json
-from nsda_stream.engine.schema import Schema
 from nsda_stream.errors import SnapshotError
 from nsda_stream.kafka import wire
 from nsda_stream.kafka.settings import Settings
+from nsda_stream.records.decoding import Rejected, decode_json
+from nsda_stream.records.schema import Schema
 
 
 class Rules(msgspec.Struct, frozen=True):

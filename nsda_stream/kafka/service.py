@@ -13,14 +13,14 @@ from kafka import errors
 from nsda_stream.classifier import NSDAClassifier, learner_of
 from nsda_stream.dynamics import Adaptive
 from nsda_stream.engine.core import Engine
-from nsda_stream.engine.records import decode_dicts
-from nsda_stream.engine.schema import Schema
 from nsda_stream.kafka.clients import FIRST_CONTACT, Clients
 from nsda_stream.kafka.models import Recipe
 from nsda_stream.kafka.progress import Progress
 from nsda_stream.kafka.session import Session, SlowJoinError
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.wire import ROLES
+from nsda_stream.records.decoding import decode_dicts
+from nsda_stream.records.schema import Schema
 
 log = logging.getLogger(__name__)
 

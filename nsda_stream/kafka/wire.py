@@ -8,7 +8,7 @@ import msgspec
 
 from nsda_stream.clock import date_of
 from nsda_stream.engine.outcome import Message
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.schema import Schema
 
 FIELDS_HEADER = "nsda-fields"
 MAX_KEY_BYTES = 4096

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from nsda_stream.replay.reading.options import InputError
+from nsda_stream.files.options import InputError
 from nsda_stream.snapshot import atomically
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from nsda_stream.arrays import Ints
 from nsda_stream.dynamics.protocol import NO_CLASS
-from nsda_stream.engine.batch import Batch, label_text
 from nsda_stream.engine.one_hot import OneHot
+from nsda_stream.files.options import InputError, quoted, suggestion
+from nsda_stream.records.batch import Batch, label_text
 from nsda_stream.replay.pooled_lda import PooledLDA
-from nsda_stream.replay.reading.options import InputError, quoted, suggestion
 from nsda_stream.replay.scoring import Classes, Guesses
 
 

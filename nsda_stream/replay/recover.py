@@ -14,13 +14,13 @@ from nsda_stream.classifier import NSDAClassifier, learner_of, model_tree
 from nsda_stream.config import Config
 from nsda_stream.dynamics import Linear
 from nsda_stream.dynamics.protocol import NO_CLASS
-from nsda_stream.engine.batch import Batch, label_text, take, time_tag
 from nsda_stream.engine.core import Engine
 from nsda_stream.engine.one_hot import OneHot
+from nsda_stream.files.options import InputError, quoted
+from nsda_stream.files.recording import Recording
 from nsda_stream.learner import Table
+from nsda_stream.records.batch import Batch, label_text, take, time_tag
 from nsda_stream.recovery import ROUNDS, recover_table
-from nsda_stream.replay.reading.options import InputError, quoted
-from nsda_stream.replay.reading.recording import Recording
 
 
 class _EngineOfFitted(Engine):

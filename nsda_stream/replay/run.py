@@ -13,12 +13,12 @@ import numpy as np
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.classifier import learner_of
 from nsda_stream.dynamics.protocol import NO_CLASS
-from nsda_stream.engine.batch import Batch, take
 from nsda_stream.engine.core import MAX_WAITING, Engine
 from nsda_stream.engine.outcome import Outcome
+from nsda_stream.files.options import InputError
+from nsda_stream.files.recording import Recording
+from nsda_stream.records.batch import Batch, take
 from nsda_stream.replay.peers import Peer
-from nsda_stream.replay.reading.options import InputError
-from nsda_stream.replay.reading.recording import Recording
 from nsda_stream.replay.scoring import Baselines, Classes, Guesses, HiddenRows, Score
 from nsda_stream.replay.withholding import Delay, Step, Withholder, own_id
 

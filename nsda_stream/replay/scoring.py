@@ -8,9 +8,9 @@ import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.dynamics.protocol import NO_CLASS
-from nsda_stream.engine.batch import Batch, label_text
 from nsda_stream.engine.core import MAX_WAITING
 from nsda_stream.engine.outcome import Revision
+from nsda_stream.records.batch import Batch, label_text
 
 _LEAST_PROBABILITY = 1e-15  # as in River
 _LOSS_UNIT = 1e-12  # sums of whole units do not depend on how the rows were batched

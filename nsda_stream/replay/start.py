@@ -9,7 +9,7 @@ from nsda_stream import snapshot
 from nsda_stream.classifier import learner_of, settings_tree
 from nsda_stream.config import Config
 from nsda_stream.engine.core import Engine
-from nsda_stream.replay.reading.options import InputError, Known, ReadOptions
+from nsda_stream.files.options import InputError, Known, ReadOptions
 
 
 def start_engine(config: Config, load: str | None, *, revisions: bool) -> Engine:

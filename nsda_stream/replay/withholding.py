@@ -11,7 +11,7 @@ import numpy as np
 
 from nsda_stream.arrays import Bools, Ints
 from nsda_stream.dynamics.protocol import NO_CLASS
-from nsda_stream.engine.batch import Batch, take
+from nsda_stream.records.batch import Batch, take
 
 Delay = int | dt.timedelta
 _TICKET = "\0"  # begins an id of our own making

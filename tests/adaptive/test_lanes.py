@@ -8,9 +8,9 @@ import pytest
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive import covariances, neighbours
 from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
-from nsda_stream.inference import lanes
-from nsda_stream.inference.arena import Arena, _ArenaType, aligned_zeros, floats, ints, opener
-from nsda_stream.inference.compiled import lane_kernel
+from nsda_stream.jit import lanes
+from nsda_stream.jit.arena import Arena, _ArenaType, aligned_zeros, floats, ints, opener
+from nsda_stream.jit.compiled import lane_kernel
 
 
 @numba.njit

@@ -10,7 +10,7 @@ import msgspec
 
 from nsda_stream import NSDAClassifier, snapshot
 from nsda_stream.engine.core import Engine
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.schema import Schema
 from tests.engine.test_engine import feed, untidy_records
 
 FOLDER = Path(__file__).parent

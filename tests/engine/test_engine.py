@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from nsda_stream import NSDAClassifier, snapshot
 from nsda_stream.engine.core import Engine
 from nsda_stream.engine.one_hot import MAX_CATEGORIES
-from nsda_stream.engine.records import decode_dicts
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.decoding import decode_dicts
+from nsda_stream.records.schema import Schema
 from tests.streams import as_dicts, blobs, prequential
 
 START = dt.datetime(2026, 3, 1, tzinfo=dt.UTC)

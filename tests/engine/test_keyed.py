@@ -5,8 +5,8 @@ import numpy as np
 from nsda_stream import NSDAClassifier, snapshot
 from nsda_stream.engine.core import Engine
 from nsda_stream.engine.keyed import KeyedEngine
-from nsda_stream.engine.records import decode_json
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.decoding import decode_json
+from nsda_stream.records.schema import Schema
 
 
 def keyed_engine(max_keys=10):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from nsda_stream import NSDAClassifier
 from nsda_stream.engine.core import Engine
-from nsda_stream.engine.records import MAX_FIELDS, MAX_RECORD_BYTES, decode_dicts, decode_json
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.decoding import MAX_FIELDS, MAX_RECORD_BYTES, decode_dicts, decode_json
+from nsda_stream.records.schema import Schema
 
 SCHEMA = Schema(ignore=("meta",), categorical=("site",))
 

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 from nsda_stream import NSDAClassifier, dynamics, snapshot
 from nsda_stream.cli.app import app
 from nsda_stream.engine.core import Engine
-from nsda_stream.engine.records import decode_dicts
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.decoding import decode_dicts
+from nsda_stream.records.schema import Schema
 from tests.nonlinear.helpers import answers, model_of, stream, sway, taught
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from nsda_stream.replay.reading import profile, source, table, text
+from nsda_stream.files import profile, source, table, text
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import pytest
 from typer.testing import CliRunner
 
 from nsda_stream.cli.app import app
-from nsda_stream.replay.reading.options import InputError, ReadOptions
-from nsda_stream.replay.reading.recording import open_recording
+from nsda_stream.files.options import InputError, ReadOptions
+from nsda_stream.files.recording import open_recording
 
 START = dt.datetime(2024, 3, 10, 8)
 NSDA = [sys.executable, "-m", "nsda_stream"]

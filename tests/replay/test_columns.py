@@ -4,9 +4,9 @@ import gzip
 
 import pytest
 
-from nsda_stream.engine.records import decode_dicts
-from nsda_stream.replay.reading.options import ReadOptions
-from nsda_stream.replay.reading.recording import open_recording
+from nsda_stream.files.options import ReadOptions
+from nsda_stream.files.recording import open_recording
+from nsda_stream.records.decoding import decode_dicts
 from tests.replay.helpers import (
     as_json_lines,
     as_text,

@@ -12,8 +12,8 @@ import pytest
 from river import datasets
 from sklearn.datasets import dump_svmlight_file
 
-from nsda_stream.engine.records import decode_json
-from nsda_stream.engine.schema import Schema
+from nsda_stream.records.decoding import decode_json
+from nsda_stream.records.schema import Schema
 from tests.replay.helpers import (
     as_json_lines,
     as_text,

@@ -8,7 +8,7 @@ import pytest
 
 from nsda_stream import NSDAClassifier
 from nsda_stream.engine.core import Engine
-from nsda_stream.replay.reading.recording import open_recording
+from nsda_stream.files.recording import open_recording
 from nsda_stream.replay.report import history as history_module
 from nsda_stream.replay.report.drift import measure_drift, smoothed_paths
 from nsda_stream.replay.report.history import History

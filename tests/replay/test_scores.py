@@ -13,7 +13,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from nsda_stream import NSDAClassifier, snapshot
 from nsda_stream.datasets import DriftingSensors, RotatingClasses
 from nsda_stream.engine.core import Engine
-from nsda_stream.engine.records import decode_json
+from nsda_stream.records.decoding import decode_json
 from nsda_stream.replay import peers
 from nsda_stream.replay.pooled_lda import PooledLDA
 from tests.replay.helpers import (

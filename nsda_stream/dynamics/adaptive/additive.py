@@ -10,8 +10,8 @@ import math
 from nsda_stream.dynamics.adaptive.pooling import softmax
 from nsda_stream.dynamics.adaptive.recipe import ADDITIVE, LINEAR
 from nsda_stream.dynamics.adaptive.state import KNOTS, Beliefs, Evidence, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, fma, load, maximum, splat, spread, store, total
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, fma, load, maximum, splat, spread, store, total
 
 _HALF_OF_THE_KNOTS = 2.0  # lie within this many mean deviations of the centre
 _CURVE_RATE = 1.5

@@ -8,8 +8,8 @@ import math
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, Lanes, fma, load, splat, spread, store, total
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, Lanes, fma, load, splat, spread, store, total
 
 POOLED = 0
 _RIDGE = 1e-4

@@ -8,8 +8,8 @@ import math
 
 from nsda_stream.dynamics.adaptive.covariances import POOLED, add_innovation
 from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, Lanes, fma, load, maximum, store
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, Lanes, fma, load, maximum, store
 
 FIRST_SLOPE_VAR = 1000.0  # in rows of slope drift
 ERROR_MEMORY = 100.0  # rows

@@ -9,8 +9,8 @@ import math
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, fma, load, splat, spread, store, total
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, fma, load, splat, spread, store, total
 
 
 @lane_kernel

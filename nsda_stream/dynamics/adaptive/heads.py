@@ -5,8 +5,8 @@ from nsda_stream.dynamics.adaptive.covariances import factor_of, squared_distanc
 from nsda_stream.dynamics.adaptive.gaps import distances_with_gaps
 from nsda_stream.dynamics.adaptive.recipe import LDA, QDA
 from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, fma, load, log, store
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, fma, load, log, store
 
 DEGREES_OF_FREEDOM = 10.0
 

@@ -26,8 +26,8 @@ from nsda_stream.dynamics.adaptive.state import (
     Scratch,
 )
 from nsda_stream.dynamics.protocol import Names, Settings
-from nsda_stream.inference.arena import Arena, Sizes, aligned_zeros
-from nsda_stream.inference.lanes import LANES, padded
+from nsda_stream.jit.arena import Arena, Sizes, aligned_zeros
+from nsda_stream.jit.lanes import LANES, padded
 
 WIDE = 256  # features, past which covariances are block-diagonal
 WIDE_BLOCK = 32

@@ -7,8 +7,8 @@ is learned as in neighbourhood components analysis, so that noise features fade.
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.recipe import NEIGHBOURS
 from nsda_stream.dynamics.adaptive.state import FAR, Beliefs, Evidence, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import (
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import (
     LANES,
     Lanes,
     exp,

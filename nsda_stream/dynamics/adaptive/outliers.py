@@ -20,8 +20,8 @@ from nsda_stream.dynamics.adaptive.state import (
     Plan,
     Scratch,
 )
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES
 
 RECENT = LANES  # distinct successive values that are kept
 MAJORITY = 5  # of them

@@ -27,8 +27,8 @@ from nsda_stream.dynamics.adaptive.state import (
     Plan,
     Scratch,
 )
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import (
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import (
     LANES,
     exp,
     fma,

@@ -6,8 +6,8 @@ They know that a label may persist, and nothing of which other label comes next.
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.recipe import FREQUENCY, RECENCY
 from nsda_stream.dynamics.adaptive.state import Beliefs, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, fma, load, log, store, total
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, fma, load, log, store, total
 
 FREQUENCY_KEPT = 1 - 1 / 2000
 FREQUENCY_PRIOR = 1.0

@@ -5,8 +5,8 @@ import numpy as np
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.outliers import FENCE_IN_REACHES, MAJORITY, SHRINK
 from nsda_stream.dynamics.adaptive.state import FIRST_VALUE, Beliefs, Evidence
-from nsda_stream.inference.arena import Arena
-from nsda_stream.inference.lanes import LANES
+from nsda_stream.jit.arena import Arena
+from nsda_stream.jit.lanes import LANES
 
 _FIRST_REACH = 3.0  # in units, each the range of the values trusted
 

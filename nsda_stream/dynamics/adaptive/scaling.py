@@ -8,8 +8,8 @@ import math
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.state import FAR, FIRST_VALUE, Beliefs, Evidence, Plan, Scratch
-from nsda_stream.inference.compiled import lane_kernel
-from nsda_stream.inference.lanes import LANES, load, maximum, minimum, splat, store
+from nsda_stream.jit.compiled import lane_kernel
+from nsda_stream.jit.lanes import LANES, load, maximum, minimum, splat, store
 
 _MEMORY = 2000.0
 _LARGEST = 1e60  # its square, and products of squares, stay finite

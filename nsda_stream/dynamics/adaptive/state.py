@@ -12,8 +12,8 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.dynamics.adaptive.recipe import EXPERTS, MAX_MEMBERS
-from nsda_stream.inference.arena import Arena, floats, ints
-from nsda_stream.inference.lanes import LANES, padded
+from nsda_stream.jit.arena import Arena, floats, ints
+from nsda_stream.jit.lanes import LANES, padded
 
 # A feature's first value in model units. Not 0, or a mean that settles there would decay through
 # the denormal numbers, which are a hundred times slower.

@@ -42,9 +42,9 @@ from nsda_stream.dynamics.adaptive.state import (
     Scratch,
 )
 from nsda_stream.dynamics.adaptive.timing import note_time, oldest_position, steps_ahead
-from nsda_stream.inference.arena import opener
-from nsda_stream.inference.compiled import kernel, lane_kernel
-from nsda_stream.inference.lanes import LANES, load, store
+from nsda_stream.jit.arena import opener
+from nsda_stream.jit.compiled import kernel, lane_kernel
+from nsda_stream.jit.lanes import LANES, load, store
 
 PLAN, BELIEFS, FROZEN, EVIDENCE, SCRATCH = range(5)
 

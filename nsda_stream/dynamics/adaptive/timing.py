@@ -7,7 +7,7 @@ would have passed in it.
 import math
 
 from nsda_stream.dynamics.adaptive.state import Evidence, Plan
-from nsda_stream.inference.compiled import lane_kernel
+from nsda_stream.jit.compiled import lane_kernel
 
 _MOST_STEPS = 1e4  # by then every filter but the steady one has forgotten
 _PACE_MEMORY = 200.0

@@ -15,7 +15,7 @@ from nsda_stream.dynamics.adaptive.restart import restart_features
 from nsda_stream.dynamics.adaptive.state import CENTROID_CHUNKS, NEAR_POOL, Beliefs
 from nsda_stream.dynamics.adaptive.step import ANSWER, ANSWER_PAST, IS_PAST, bare_step, run
 from nsda_stream.dynamics.protocol import NO_CLASS, Moments, Names, Rows, Settings, Tracker
-from nsda_stream.inference.lanes import LANES
+from nsda_stream.jit.lanes import LANES
 
 _FIRST_JOURNAL = 64  # rows; it doubles as needed, up to the lag
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
-from nsda_stream.inference.compiled import kernel
+from nsda_stream.jit.compiled import kernel
 
 LARGEST_VALUE = 1e100
 _PROBATION = 8  # a feature's first values, which are too few to judge as they come

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.compiled import inner_kernel, kernel
 from nsda_stream.inference.kalman.forward import Filtered, JumpArrays
 from nsda_stream.inference.kalman.matrices import (
     add_applied_transpose,
@@ -19,6 +18,7 @@ from nsda_stream.inference.kalman.matrices import (
 )
 from nsda_stream.inference.kalman.model import Model, forecast, jumps_over, propagate
 from nsda_stream.inference.kalman.series import Series
+from nsda_stream.jit.compiled import inner_kernel, kernel
 
 State = tuple[Floats, Floats]
 

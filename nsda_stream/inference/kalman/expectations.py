@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.compiled import inner_kernel, kernel
 from nsda_stream.inference.kalman.backward import Smoothed
 from nsda_stream.inference.kalman.forward import SampleArrays, observed_part
 from nsda_stream.inference.kalman.matrices import (
@@ -20,6 +19,7 @@ from nsda_stream.inference.kalman.matrices import (
 )
 from nsda_stream.inference.kalman.model import Jumps, Model
 from nsda_stream.inference.kalman.series import NO_SCATTER, Series
+from nsda_stream.jit.compiled import inner_kernel, kernel
 
 
 class Scatter(NamedTuple):

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.compiled import inner_kernel, kernel
+from nsda_stream.jit.compiled import inner_kernel, kernel
 
 _SMALLEST_PIVOT = 1e-14  # as a share of the diagonal; anything less is rounding
 _WORTH_BLAS = 200  # multiplications

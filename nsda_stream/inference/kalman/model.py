@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.compiled import inner_kernel, kernel
 from nsda_stream.inference.kalman.matrices import add_scaled, apply, assign, multiply, sandwich
+from nsda_stream.jit.compiled import inner_kernel, kernel
 
 LARGEST = 1e250
 """A variance, or the square of a mean, from which on the state counts as overflowed."""

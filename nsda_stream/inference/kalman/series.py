@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.compiled import kernel
+from nsda_stream.jit.compiled import kernel
 
 NO_SCATTER = -1
 

@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.compiled import fast_kernel
 from nsda_stream.inference.smc.evidence import Evidence
 from nsda_stream.inference.smc.streams import mirrored_normals
+from nsda_stream.jit.compiled import fast_kernel
 
 
 def look_ahead(

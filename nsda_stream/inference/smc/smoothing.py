@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.compiled import fast_kernel, kernel
 from nsda_stream.inference.smc.cloud import Cloud
 from nsda_stream.inference.smc.filtering import means_after
 from nsda_stream.inference.smc.model import Model
 from nsda_stream.inference.smc.resampling import systematic
 from nsda_stream.inference.smc.streams import Purpose, Streams
+from nsda_stream.jit.compiled import fast_kernel, kernel
 
 SMOOTHERS = ("ffbsm", "simulation")
 _BLOCK = 2**15  # pairs held at once; they stay in the processor's cache

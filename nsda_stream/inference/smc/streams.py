@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.compiled import kernel
+from nsda_stream.jit.compiled import kernel
 
 
 class Purpose(IntEnum):

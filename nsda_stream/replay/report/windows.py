@@ -6,9 +6,9 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.dynamics.protocol import NO_CLASS
-from nsda_stream.engine.batch import Batch, label_text
 from nsda_stream.engine.core import MAX_WAITING
 from nsda_stream.engine.one_hot import OneHot
+from nsda_stream.records.batch import Batch, label_text
 
 WINDOWS = 128
 _MOST_CLASSES_BY_FEATURES = 20_000

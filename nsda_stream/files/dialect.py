@@ -1,0 +1,317 @@
+"""How a delimited file is laid out: its delimiter, its header, and what stands above them."""
+
+import csv
+import functools
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+from nsda_stream.files.dates import is_clock, is_date
+from nsda_stream.files.numbers import NO_NUMBER, is_number, parse_number, split_unit
+from nsda_stream.files.options import InputError, ReadOptions, quoted
+from nsda_stream.files.table import check_width, folded, tidy
+
+TARGET_NAMES = ("label", "class", "target", "y")
+TIME_NAMES = ("time", "timestamp", "t")
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 150_000
+_COMMENT = re.compile(r"(#+|%+|//)(\s|$)")
+
+
+class Row(NamedTuple):
+    at: int
+    """The index of its first line in the sample."""
+    lines: int
+    cells: list[str]
+    commented: bool
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    header: list[str] | None
+    """With an empty name for a column that has none."""
+    width: int
+    start: int
+    """How many lines stand above the data."""
+    header_line: str = ""
+    skipped: Sequence[str] = ()
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _kind(cell: str) -> Literal["empty", "value", "word"]:
+    if cell.lower() in NO_NUMBER:
+        return "empty"
+    if is_number(cell):
+        return "value"
+    has_digit = len(cell) < 60 and re.search(r"\d", cell)
+    if has_digit and (is_date(cell) or is_clock(cell) or split_unit(cell)[1]):
+        return "value"
+    return "word"
+
+
+def _has_unit(cell: str) -> bool:
+    return _kind(cell) == "value" and not (is_number(cell) or is_date(cell) or is_clock(cell))
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Forgives stray quotes."""
+    if '"' not in line or len(line) > csv.field_size_limit():
+        return line.split() if delimiter == " " else line.split(delimiter)
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _rows(lines: Sequence[str], delimiter: str) -> list[Row]:
+    rows, index = [], 0
+    while index < len(lines):
+        line, count = lines[index], 1
+        if line.count('"') % 2:  # a heading or a text with a line break in it
+            odd = (
+                n for n, more in enumerate(lines[index + 1 : index + 5], 2) if more.count('"') % 2
+            )
+            count = next(odd, 1) if re.search(f'(^|{re.escape(delimiter)})"[^"]*$', line) else 1
+            line = " ".join(lines[index : index + count])
+        cells = [tidy(cell) for cell in split_line(line, delimiter)]
+        commented = bool(_COMMENT.match(line))
+        if any(cells) and not line.startswith("```"):
+            rows.append(Row(index, count, cells, commented))
+        index += count
+    return rows
+
+
+def _body(rows: list[Row]) -> tuple[list[Row], float]:
+    """The rows of the usual width, and their share among the later rows, past any preamble."""
+    rows = [row for row in rows if not row.commented] or rows
+    later = rows[len(rows) // 2 :]
+    if not later:
+        return [], 0.0
+    widths = Counter(len(row.cells) for row in later)
+    overall = Counter(len(row.cells) for row in rows)
+    width = max(widths, key=lambda each: (widths[each], overall[each], each))
+    return [row for row in rows if len(row.cells) == width], widths[width] / len(later)
+
+
+def _merit(lines: Sequence[str], delimiter: str) -> float:
+    """How evenly the delimiter splits the lines, and into how sensible cells."""
+    body, share = _body(_rows(lines, delimiter))
+    if not body or len(body[0].cells) < 2:
+        return 0.0
+    cells = [cell for row in body[-10:] for cell in row.cells[:50] + row.cells[50:][-5:]]
+    # Spaces are the last resort: they also stand inside dates, numbers and names.
+    return share * sum(map(_sense, cells)) / len(cells) * (0.75 if delimiter == " " else 1.0)
+
+
+def _sense(cell: str) -> float:
+    if _kind(cell) == "word":
+        return 0.1 if re.search(r"[;|,]|\d \S", cell) else 0.6
+    return 0.4 if " " in cell and not is_date(cell) else 1.0
+
+
+def _sample(lines: list[str]) -> list[str]:
+    size = 0
+    for count, line in enumerate(lines[:_SAMPLE_LINES]):
+        size += len(line)
+        if size > _SAMPLE_CHARACTERS and count >= 8:
+            return lines[:count]
+    return lines[:_SAMPLE_LINES]
+
+
+def _given_delimiter(text: str) -> str:
+    delimiter = _SPELLED.get(text.lower(), text)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        raise InputError(f"--delimiter must be one character, tab or space, not {quoted(text)}")
+    return delimiter
+
+
+def sniff(name: str, lines: list[str], options: ReadOptions) -> Dialect:
+    lines = _sample(lines)
+    told = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0], re.IGNORECASE)  # Excel's own hint
+    if told:
+        lines = ["", *lines[1:]]
+    if options.delimiter or told:
+        delimiter = _given_delimiter(options.delimiter or (told[1] if told else ""))
+    else:
+        present = [each for each in DELIMITERS if any(each in line for line in lines)]
+        if "\t" in present and " " not in present:
+            present.append(" ")  # columns lined up with uneven runs of tabs
+        present = [each for each in present if each != " " or options.spaces_may_delimit]
+        merits = {each: round(_merit(lines, each), 2) for each in present}
+        delimiter = max(merits, key=merits.__getitem__) if any(merits.values()) else ","
+    rows = _rows(lines, delimiter)
+    body, _ = _body(rows)
+    if not body:
+        raise InputError(f"{name} is empty")
+    check_width(name, len(body[0].cells))
+    named = [options.target, options.time, options.id, *options.ignore, *options.categorical]
+    names = {*TARGET_NAMES[:3], *TIME_NAMES[:2], "id", *(folded(each) for each in named if each)}
+    layout = _Layout(rows, body, {each for each in names if not each.isdigit()})
+    header = None if options.header is False else layout.header(forced=bool(options.header))
+    start = layout.first_data_line(header, trusting=options.header is False)
+    above = [row for row in rows if row.at < start and row is not header]
+    skipped = [" ".join(row.cells).strip() for row in above if not row.commented]
+    if header is None:
+        return Dialect(delimiter, None, layout.width, start, skipped=skipped)
+    cells = layout.aligned(header)
+    return Dialect(delimiter, cells, len(cells), start, lines[header.at], skipped)
+
+
+class _Layout:
+    """Tells a header from data by the columns that hold numbers or dates further down."""
+
+    def __init__(self, rows: list[Row], body: list[Row], names: Collection[str]) -> None:
+        self._rows, self._body, self._names = rows, body, names
+        self.width = len(body[0].cells)
+        later = body[len(body) // 2 :][-20:]
+        self._value_columns = []
+        for column in range(self.width):
+            kinds = Counter(_kind(row.cells[column]) for row in later)
+            if kinds["value"] and kinds["value"] >= kinds["word"]:
+                self._value_columns.append(column)
+        self._with_units = {
+            at for at in self._value_columns if any(_has_unit(row.cells[at]) for row in later)
+        }
+
+    def _cells(self, row: Row) -> list[str]:
+        """Without a comment mark, as NumPy puts one before its header."""
+        first, *rest = row.cells
+        if row.commented and (first.lstrip("#%/ ") or len(row.cells) > self.width):
+            first = first.lstrip("#%/ ")
+            return [first, *rest] if first else rest
+        return row.cells
+
+    def _tally(self, row: Row) -> Counter[str]:
+        """Over the columns of values. Above plain numbers, 400nm is a name."""
+        cells = self._cells(row)
+        return Counter(
+            "word" if at not in self._with_units and _has_unit(cells[at]) else _kind(cells[at])
+            for at in self._value_columns
+            if at < len(cells)
+        )
+
+    def _is_data(self, row: Row) -> bool:
+        tally = self._tally(row)
+        fits = len(row.cells) == self.width and not row.commented
+        return fits and tally["value"] > len(self._value_columns) / 2 and not tally["word"]
+
+    def _own_words(self, row: Row) -> list[str]:
+        """The row's words that no other row has in the same column."""
+        others = [other.cells for other in self._body if other is not row]
+        if self._value_columns:  # a header comes again where files were joined
+            others = [cells for cells in others if cells != row.cells]
+        return [
+            cell
+            for at, cell in enumerate(self._cells(row)[: self.width])
+            if _kind(cell) == "word" and not any(cells[at] == cell for cells in others)
+        ]
+
+    def _is_header(self, row: Row) -> bool:
+        cells, tally = self._cells(row), self._tally(row)
+        filled = sum(map(bool, cells))
+        if 2 * filled < self.width or (filled == 1 and self.width > 2):
+            return False
+        if row.commented and len(cells) != self.width:
+            return False
+        if tally["word"] > tally["value"]:
+            return True
+        if any(folded(cell) in self._names for cell in cells):
+            return any(folded(cell) in self._names for cell in self._own_words(row))
+        if not self._value_columns:
+            return len(self._own_words(row)) >= filled
+        return (
+            tally["word"] == tally["value"] > 0
+            and len(self._own_words(row)) == filled - tally["value"]
+        )
+
+    def _is_numbered_header(self, row: Row) -> bool:
+        """pandas' 0, 1, 2, or a spectrum's wavelengths with a name for the last column."""
+        numbers = [number for cell in row.cells if (number := parse_number(cell)) is not None]
+        others = [other for other in self._body if other is not row]
+        if len(numbers) < 2 or not others:
+            return False
+        if [cell for cell in row.cells if cell] == [str(n) for n in range(len(numbers))]:
+            return any(not cell.isdigit() for other in others for cell in other.cells if cell) or (
+                len(numbers) > 3
+            )
+        steps = {round(after - before, 6) for before, after in pairwise(numbers)}
+        return (
+            len(numbers) > 3 and len(steps) == 1 and 0 not in steps and bool(self._own_words(row))
+        )
+
+    def header(self, *, forced: bool) -> Row | None:
+        above: list[Row] = []
+        for row in self._rows:
+            if self._is_data(row) or (not self._value_columns and len(above) > 3):
+                above += [row] * (not above or not any(map(self._is_header, above)))
+                break
+            above.append(row)
+        candidates = [row for row in above if self._is_header(row)]
+        if not self._value_columns:
+            candidates = [row for row in candidates if row.at <= self._body[0].at]
+        if candidates:
+            return max(candidates, key=self._worth_as_header)
+        first = self._body[0]
+        return first if forced or self._is_numbered_header(first) else None
+
+    def _worth_as_header(self, row: Row) -> tuple[int, ...]:
+        """A title, a row of groups and a row of units each lose to the names."""
+        cells = self._cells(row)
+        fits = self.width - 1 <= len(cells) and not any(cells[self.width :])
+        has_known_name = any(folded(cell) in self._names for cell in cells)
+        different = len({cell for cell in cells if cell})
+        is_named = has_known_name and 2 * different > self.width
+        is_next_to_a_row = any(other.at == row.at + row.lines for other in self._rows)
+        values = self._tally(row)["value"]
+        return fits, not row.commented, is_named, different - values, is_next_to_a_row
+
+    def first_data_line(self, header: Row | None, *, trusting: bool) -> int:
+        """Only rows with nothing of data about them are passed over; others are bad rows."""
+        start = 0 if header is None else header.at + header.lines
+        passed = 0
+        for row in self._rows:
+            if row.at < start:
+                continue
+            tally, filled = self._tally(row), sum(map(bool, row.cells))
+            wordy = not tally["value"] and not trusting
+            if header is None:
+                is_title = wordy and filled < self.width and (tally["word"] or filled == 1)
+            else:
+                is_title = wordy and not passed and self._could_be_units(row)
+            if not (is_title and self._value_columns) and not row.commented:
+                return row.at
+            if row.commented and len(row.cells) == self.width and tally["value"]:
+                return row.at
+            start, passed = row.at + row.lines, passed + 1
+        return start
+
+    def _could_be_units(self, row: Row) -> bool:
+        """Or a line of dashes. A class or a category in it makes it data."""
+        marked = [at for at, cell in enumerate(row.cells) if _kind(cell) == "word" or "-" in cell]
+        others = [row.cells[at] for at in marked if at not in self._value_columns]
+        own = self._own_words(row)
+        is_alien = all(cell in own or not cell.strip("-") for cell in others)
+        return len(marked) > len(others) and is_alien and len(self._value_columns) > 1
+
+    def aligned(self, header: Row) -> list[str]:
+        """The names, one for each column of the data where that can be made out."""
+        cells = list(self._cells(header))
+        rows = [row.cells for row in self._body if row.at > header.at]
+        while len(cells) > self.width and not cells[-1]:
+            cells.pop()
+        if len(cells) == self.width - 1 and rows:
+            first = [row[0] for row in rows]
+            if not any(row[-1] for row in rows):
+                return [*cells, ""]
+            if all(map(is_date, first)) or _are_row_names(first):  # as R writes them
+                return ["", *cells]
+        return cells
+
+
+def _are_row_names(cells: list[str]) -> bool:
+    fractional = any(is_number(cell) and not cell.isdigit() for cell in cells)
+    return len(set(cells)) == len(cells) and not fractional

@@ -1,0 +1,1 @@
+"""From one message to one flat record, for files and Kafka alike."""

@@ -1,0 +1,23 @@
+"""What is stored of a model: the file format, and the migrations from its earlier versions."""
+
+from nsda_stream.snapshot.format import (
+    FORMAT_VERSION,
+    atomically,
+    decode,
+    encode,
+    format_version,
+    is_storable_name,
+    read,
+    write,
+)
+
+__all__ = [
+    "FORMAT_VERSION",
+    "atomically",
+    "decode",
+    "encode",
+    "format_version",
+    "is_storable_name",
+    "read",
+    "write",
+]
