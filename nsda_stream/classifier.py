@@ -14,6 +14,7 @@ from river import base
 from nsda_stream import frames, snapshot
 from nsda_stream._version import __version__
 from nsda_stream.arrays import Floats
+from nsda_stream.checks import whole_number
 from nsda_stream.clock import Clock, Step, Time, stamp_of
 from nsda_stream.dynamics import Adaptive
 from nsda_stream.dynamics.kinds import dynamics_class
@@ -212,14 +213,6 @@ class NSDAClassifier(base.MiniBatchClassifier):
         except (ValueError, TypeError) as error:
             raise SnapshotError(f"cannot load {source}: {error}") from error
         return model
-
-
-def whole_number(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value!r}")
-    return int(value)
 
 
 def _as_python_reads_them(labels: list[Any]) -> list[Any]:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from river.datasets import base
 
+from nsda_stream.checks import whole_number
+
 __all__ = ["DriftingSensors", "RotatingClasses"]
 
 _GASES = ("air", "ethanol", "acetone")
@@ -18,11 +20,6 @@ _LOSS_OF_GAIN = np.array([0.30, 0.10, 0.35, 0.05])  # the share of each response
 _AGEING_ROWS = 4000
 _ROWS_A_DAY = 1440
 _REPLACED_EVERY = 3500
-
-
-def _check_count(name: str, value: int, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 class DriftingSensors(base.SyntheticDataset):
@@ -49,7 +46,7 @@ class DriftingSensors(base.SyntheticDataset):
     """
 
     def __init__(self, n_samples: int = 6000, drift: float = 1.0, seed: int = 0) -> None:
-        _check_count("n_samples", n_samples, 0)
+        whole_number("n_samples", n_samples, 0)
         if not 0 <= drift < math.inf:
             raise ValueError(f"drift must be zero or more, not {drift!r}")
         super().__init__(base.MULTI_CLF, len(_SENSORS), n_samples, len(_GASES), 1)  # type: ignore[no-untyped-call]
@@ -101,8 +98,8 @@ class RotatingClasses(base.SyntheticDataset):
         noise: float = 0.4,
         seed: int = 0,
     ) -> None:
-        _check_count("n_samples", n_samples, 0)
-        _check_count("n_classes", n_classes, 2)
+        whole_number("n_samples", n_samples, 0)
+        whole_number("n_classes", n_classes, 2)
         if not (period > 0 and 0 <= noise < math.inf):
             raise ValueError("period must be positive, and noise zero or more")
         super().__init__(base.MULTI_CLF, 2, n_samples, n_classes, 1)  # type: ignore[no-untyped-call]

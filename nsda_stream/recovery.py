@@ -11,7 +11,8 @@ import numpy as np
 
 from nsda_stream import frames
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.classifier import NSDAClassifier, learner_of, whole_number
+from nsda_stream.checks import whole_number
+from nsda_stream.classifier import NSDAClassifier, learner_of
 from nsda_stream.clock import SECOND, Clock, Stamp, date_of
 from nsda_stream.dynamics import Linear
 from nsda_stream.dynamics.linear.dating import UNKNOWN, Undated, date_rows

@@ -1,7 +1,6 @@
 """What is stored of a model: the file format, and the migrations from its earlier versions."""
 
 from nsda_stream.snapshot.format import (
-    FORMAT_VERSION,
     atomically,
     decode,
     encode,
@@ -10,6 +9,7 @@ from nsda_stream.snapshot.format import (
     read,
     write,
 )
+from nsda_stream.snapshot.migrations import FORMAT_VERSION
 
 __all__ = [
     "FORMAT_VERSION",

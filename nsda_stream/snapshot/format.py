@@ -25,8 +25,8 @@ import numpy as np
 from msgspec.msgpack import Ext
 
 from nsda_stream.errors import SnapshotError
+from nsda_stream.snapshot.migrations import FORMAT_VERSION, migrate, newer_format
 
-FORMAT_VERSION = 1
 _MAGIC = b"NSDASNAP"
 _HEADER_SIZE = 44
 _PLAIN_DTYPE_KINDS = "biufUMm"
@@ -128,24 +128,21 @@ def format_version(data: bytes) -> int:
 
 
 def decode(data: bytes, source: str = "the data") -> dict[str, Any]:
-    """The tree in `data`. `source` names the place in errors."""
+    """The tree in `data`, in the current format. `source` names the place in errors."""
     if not data.startswith(_MAGIC):
         raise SnapshotError(f"{source} is not an nsda-stream snapshot")
     body = memoryview(data)[_HEADER_SIZE:]
     if _checksum(data[8:12], body) != data[12:_HEADER_SIZE]:
         raise SnapshotError(f"{source} is damaged or cut short: its checksum does not match")
     if format_version(data) > FORMAT_VERSION:
-        raise SnapshotError(
-            f"{source} has format version {format_version(data)}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade nsda-stream"
-        )
+        raise newer_format(source, format_version(data))
     try:
         tree = msgspec.msgpack.decode(body, ext_hook=_unpack)
     except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise SnapshotError(f"{source} is malformed: {error}") from error
     if not isinstance(tree, dict):
         raise SnapshotError(f"{source} is malformed: its body is not a table")
-    return tree
+    return migrate(tree, format_version(data), source)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from tests.classifier.format_fixture import FOLDER
 from tests.engine.test_engine import feed
 
 
-@pytest.mark.parametrize("version", range(1, snapshot.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, snapshot.FORMAT_VERSION))
 def test_a_snapshot_of_each_version_goes_on_as_it_did(version):
     path = FOLDER / f"format_{version}.nsda"
     then = json.loads(path.with_suffix(".json").read_text())

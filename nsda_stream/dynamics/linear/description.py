@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal, Self
 
+from nsda_stream.checks import whole_number
 from nsda_stream.dynamics import parameters
 from nsda_stream.dynamics.linear.given import LEARNABLE, Given
 from nsda_stream.dynamics.parameters import Form, Width
@@ -77,7 +78,7 @@ class Linear(Dynamics):
             },
             "features": parameters.checked_features(self.features),
             "learn": parameters.checked_learn(self.learn, LEARNABLE),
-            "max_iterations": _checked_iterations(self.max_iterations),
+            "max_iterations": whole_number("max_iterations", self.max_iterations, 1),
             "tolerance": _checked_tolerance(self.tolerance),
         }
         for name, value in frozen.items():
@@ -142,12 +143,6 @@ class Linear(Dynamics):
     def fixed_width(self) -> int | None:
         width = self._width()
         return None if width is None else width.size
-
-
-def _checked_iterations(value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"max_iterations must be a whole number, at least 1, not {value!r}")
-    return int(value)
 
 
 def _checked_tolerance(value: object) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Literal, Self
 
+from nsda_stream.checks import whole_number
 from nsda_stream.dynamics import parameters
 from nsda_stream.dynamics.nonlinear import functions as own
 from nsda_stream.dynamics.nonlinear import params as named_values
@@ -105,7 +106,7 @@ class Nonlinear(Dynamics):
             self._set(name, parameters.checked(name, getattr(self, name), "covariance"))
         self._set("mean0", parameters.checked("mean0", self.mean0, "vector"))
         self._set("features", parameters.checked_features(self.features))
-        self._set("particles", _checked_particles(self.particles))
+        self._set("particles", whole_number("particles", self.particles, 2, MAX_PARTICLES))
         for name in ("noise_df", "observation_df"):
             self._set(name, _checked_df(name, getattr(self, name)))
         for name, choices in _CHOICES.items():
@@ -258,14 +259,6 @@ class Nonlinear(Dynamics):
         refuse_unknown_keys(table, [each.name for each in fields(cls)], "in [dynamics]")
         found = {role: own.imported(role, table[role]) for role in SIGNATURES if role in table}
         return cls(**{**table, **found})
-
-
-def _checked_particles(value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"particles must be a whole number, not {value!r}")
-    if not 2 <= int(value) <= MAX_PARTICLES:
-        raise ValueError(f"particles must be from 2 to {MAX_PARTICLES:,}, not {value!r}")
-    return int(value)
 
 
 def _checked_df(name: str, value: object) -> float | None:

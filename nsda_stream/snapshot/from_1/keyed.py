@@ -1,0 +1,11 @@
+"""A service's partition, from format 1 to format 2."""
+
+from typing import Any
+
+
+def upgrade_rules(rules: dict[str, Any], tree: dict[str, Any]) -> None:
+    """The rules that every partition stores, with one model or with one for each key."""
+
+
+def upgrade_keys(keyed: dict[str, Any], tree: dict[str, Any]) -> None:
+    """The list of keys. Their packed engines and the seed are converted when they are decoded."""

@@ -1,0 +1,11 @@
+"""The classifier's settings and the learner, from format 1 to format 2."""
+
+from typing import Any
+
+
+def upgrade_settings(settings: dict[str, Any]) -> None:
+    """The classifier's arguments."""
+
+
+def upgrade_model(model: dict[str, Any], tree: dict[str, Any]) -> None:
+    """The names and the clock."""

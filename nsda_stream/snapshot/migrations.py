@@ -1,0 +1,31 @@
+"""The table of migrations: one step from each format version to the next."""
+
+from collections.abc import Callable
+from typing import Any
+
+from nsda_stream.errors import SnapshotError
+from nsda_stream.snapshot import from_1
+
+STEPS: dict[int, Callable[[dict[str, Any]], None]] = {1: from_1.upgrade}
+"""By the version that it starts from. A step edits the tree in place."""
+
+FORMAT_VERSION = max(STEPS) + 1
+
+
+def migrate(tree: dict[str, Any], version: int, source: str) -> dict[str, Any]:
+    """Bring a tree of the format `version` up to the current one, in place."""
+    if version > FORMAT_VERSION:
+        raise newer_format(source, version)
+    try:
+        for start in range(version, FORMAT_VERSION):
+            STEPS[start](tree)
+    except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError) as error:
+        raise SnapshotError(f"{source} is malformed: {error!r}") from error
+    return tree
+
+
+def newer_format(source: str, version: int) -> SnapshotError:
+    return SnapshotError(
+        f"{source} has format version {version}, and this release reads up to "
+        f"{FORMAT_VERSION}; upgrade nsda-stream"
+    )
