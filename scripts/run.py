@@ -47,6 +47,7 @@ def main() -> None:
         call(PYTHON, "-m", "nsda_stream", "demo", *options)
     elif task == "test":
         install("[dev]")
+        call(PYTHON, "-m", "tests.kafka.cluster", "fetch")
         call(PYTHON, "scripts/compile_kernels.py")
         call(PYTHON, "-m", "pytest", "-q", "-n", "auto", "--maxprocesses", "4", *options)
     elif task == "lint":

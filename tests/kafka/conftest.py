@@ -1,12 +1,34 @@
+"""The brokers that the Kafka tests run on.
+
+NSDA_TEST_BOOTSTRAP    the address of a running Apache Kafka, to use in place of the shared broker
+NSDA_TEST_BROKER       "apache" fails without Apache Kafka; "noida" does not look for it
+"""
+
+import contextlib
 import os
 
 import pytest
 
 from nsda_stream.kafka.local_broker import LocalBroker
+from tests.kafka.cluster import Cluster, shared_broker, why_unavailable
 from tests.kafka.harness import Pipeline
 from tests.kafka.streams import replayed, sensor_stream
 
-CLUSTER = os.environ.get("NSDA_TEST_BOOTSTRAP")
+RUNNING = os.environ.get("NSDA_TEST_BOOTSTRAP")
+WANTED = os.environ.get("NSDA_TEST_BROKER")
+NO_APACHE = "NSDA_TEST_BROKER is noida" if WANTED == "noida" else why_unavailable()
+
+
+def require_apache():
+    if NO_APACHE:
+        (pytest.fail if WANTED == "apache" else pytest.skip)(f"needs Apache Kafka: {NO_APACHE}")
+
+
+@pytest.fixture(scope="session")
+def apache():
+    """For tests of what noida-db cannot show, such as fencing, eviction and compaction."""
+    if not RUNNING:
+        require_apache()
 
 
 @pytest.fixture(scope="session")
@@ -18,11 +40,18 @@ def warm_kernels():
 
 @pytest.fixture(scope="session")
 def bootstrap(tmp_path_factory):
-    if CLUSTER:
-        yield CLUSTER
-    else:
+    """The broker that all tests share, in all workers. No test may stop it."""
+    if RUNNING:
+        yield RUNNING
+    elif NO_APACHE and WANTED != "apache":
         with LocalBroker(tmp_path_factory.mktemp("broker")) as broker:
             yield broker.bootstrap
+    else:
+        require_apache()
+        own = tmp_path_factory.getbasetemp()
+        common = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+        with shared_broker(common / "kafka") as address:
+            yield address
 
 
 @pytest.fixture
@@ -36,11 +65,25 @@ def pipeline(bootstrap, tmp_path, warm_kernels):
         admin.delete_topics(own, raise_errors=False)
 
 
+@contextlib.contextmanager
+def cluster_and_pipeline(folder, size):
+    require_apache()
+    with Cluster(folder, size) as cluster:
+        pipeline = Pipeline(cluster.bootstrap, folder)
+        with contextlib.closing(pipeline):
+            yield cluster, pipeline
+
+
 @pytest.fixture
 def own_broker(tmp_path, warm_kernels):
-    """For tests that stop the broker: always a local one, and a pipeline on it."""
-    with LocalBroker(tmp_path) as broker:
-        pipeline = Pipeline(broker.bootstrap, tmp_path)
+    """For tests that stop the broker: a cluster of one, and a pipeline with its input on it."""
+    with cluster_and_pipeline(tmp_path, 1) as (cluster, pipeline):
         pipeline.create(pipeline.input)
-        yield broker, pipeline
-        pipeline.close()
+        yield cluster, pipeline
+
+
+@pytest.fixture
+def three_brokers(tmp_path, warm_kernels):
+    """A cluster of three, and a pipeline whose input the test creates as it needs."""
+    with cluster_and_pipeline(tmp_path, 3) as both:
+        yield both

@@ -17,6 +17,7 @@ from nsda_stream.kafka import Service, Settings
 from nsda_stream.kafka.clients import Clients, close_consumer
 from nsda_stream.kafka.state_reader import fetch_snapshot
 from nsda_stream.kafka.topics import partition_count
+from tests.kafka.live_reader import LiveReader
 
 PATIENCE = 180
 BROKER_TIMEOUT = 30  # well inside PATIENCE, so that a service has time to get over a stall
@@ -134,11 +135,11 @@ class Pipeline:
             **{"bootstrap": self.bootstrap, "broker_timeout": BROKER_TIMEOUT} | names | more
         )
 
-    def create(self, topic, partitions=1, **configs):
+    def create(self, topic, partitions=1, replicas=1, **configs):
         configs = {name.replace("_", "."): value for name, value in configs.items()}
         with self.clients.admin() as admin:
-            wanted = {topic: {"num_partitions": partitions, "configs": configs}}
-            admin.create_topics(wanted, wait_for_metadata=True)
+            wanted = {"num_partitions": partitions, "replication_factor": replicas}
+            admin.create_topics({topic: wanted | {"configs": configs}}, wait_for_metadata=True)
 
     def widen_input(self, partitions):
         with self.clients.admin() as admin:
@@ -189,6 +190,11 @@ class Pipeline:
     def serve_here(self, model=None, records=None, **settings):
         settings = self.settings(**{"instance_id": "one"} | settings)
         self._started.append(Threaded(Service(settings, model, records)))
+        return self._started[-1]
+
+    def live_reader(self, topic=None):
+        """librdkafka, reading the output or another topic from now until the test's end."""
+        self._started.append(LiveReader(self.bootstrap, topic or self.output))
         return self._started[-1]
 
     def raw(self, topic, at_least=0, watching=None):
