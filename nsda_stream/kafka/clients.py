@@ -5,11 +5,9 @@ import functools
 import logging
 import os
 import re
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError, KafkaTimeoutError
@@ -17,12 +15,12 @@ from kafka.errors import KafkaError, KafkaTimeoutError
 from nsda_stream.errors import refuse_unknown_keys
 from nsda_stream.kafka.errors import ServiceError
 from nsda_stream.kafka.settings import OWN_KEYS
+from nsda_stream.kafka.workarounds import accept_empty_markers
 
 ENVIRONMENT_PREFIX = "NSDA_KAFKA_"
 FIRST_CONTACT = 10.0
 """The seconds that a command waits for its first answer from a broker."""
 
-T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
@@ -108,13 +106,15 @@ class Clients:
         raise self.error(problem)
 
     def consumer(self, **fixed: Any) -> Any:
-        return self._make(
+        consumer = self._make(
             "consumer",
             enable_auto_commit=False,
             isolation_level="read_committed",
             auto_offset_reset="none",  # an offset that has gone is an error, never a silent jump
             **fixed,
         )
+        accept_empty_markers(consumer)
+        return consumer
 
     def producer(self, **fixed: Any) -> Any:
         return self._make("producer", max_block_ms=int(1000 * self.timeout), **fixed)
@@ -216,46 +216,3 @@ def _client_warnings() -> Iterator[list[str]]:
         yield warnings
     finally:
         logger.removeHandler(listener)
-
-
-def in_background(work: Callable[..., T], *arguments: Any) -> Future[T]:
-    """Several calls of the client have no time-out. On a daemon thread they can be abandoned."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="nsda-kafka", daemon=True).start()
-    return future
-
-
-def wait_out_joins(consumer: Any, least_ms: float = 3000) -> None:
-    """Make a poll that finds the group rebalancing wait for it, however short its time-out.
-
-    The client throws away a join that ends between two polls and starts another, which can leave
-    the group stuck. A rebalance comes unannounced, so long polls while joining are not enough.
-    """
-    with contextlib.suppress(AttributeError):  # there is no public way, and the client may change
-        join = consumer._coordinator.join_group_async
-
-        async def join_patiently(timeout_ms: float | None = None) -> Any:
-            return await join(timeout_ms=None if timeout_ms is None else max(timeout_ms, least_ms))
-
-        consumer._coordinator.join_group_async = join_patiently
-
-
-def close_producer(producer: Any) -> None:
-    try:
-        producer.close(timeout=1)
-    except KafkaError:
-        # A close that cannot flush leaves the producer retrying, and has no public way to stop it.
-        producer._sender.force_close()
-        producer._closed = True
-
-
-def close_consumer(consumer: Any) -> None:
-    with contextlib.suppress(KafkaError, TimeoutError):
-        in_background(consumer.close, False, 3000).result(timeout=5)

@@ -12,8 +12,9 @@ from kafka.errors import KafkaError, KafkaTimeoutError
 
 from nsda_stream.clock import SECOND
 from nsda_stream.kafka import topics, wire
-from nsda_stream.kafka.clients import Clients, close_producer
+from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.settings import check_name
+from nsda_stream.kafka.workarounds import close_producer
 from nsda_stream.records.batch import Batch
 from nsda_stream.records.schema import Schema
 

@@ -22,7 +22,7 @@ from kafka.errors import (
 )
 
 from nsda_stream.kafka import topics
-from nsda_stream.kafka.clients import Clients, close_consumer, in_background, wait_out_joins
+from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.models import Recipe
 from nsda_stream.kafka.partition import Partition, Work
 from nsda_stream.kafka.progress import Progress
@@ -30,6 +30,7 @@ from nsda_stream.kafka.resume import Found
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.state import StateLog, note_of
 from nsda_stream.kafka.state_reader import StateReader
+from nsda_stream.kafka.workarounds import close_consumer, in_background, wait_out_joins
 from nsda_stream.kafka.writer import Writer
 
 T = TypeVar("T")

@@ -6,10 +6,11 @@ from typing import Any
 from kafka import TopicPartition
 from kafka.errors import KafkaError
 
-from nsda_stream.kafka.clients import Clients, close_consumer
+from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.errors import ServiceError
 from nsda_stream.kafka.state import Manifest, StateLog
 from nsda_stream.kafka.topics import partition_count
+from nsda_stream.kafka.workarounds import close_consumer
 
 
 class StateReader:

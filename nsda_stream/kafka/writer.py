@@ -21,10 +21,11 @@ import msgspec
 from kafka import OffsetAndMetadata, TopicPartition
 from kafka.errors import CommitFailedError, KafkaConnectionError, KafkaError
 
-from nsda_stream.kafka.clients import Clients, close_producer
+from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.state import MANIFEST_KEY, Checkpoint, Mark, Note
 from nsda_stream.kafka.topics import Widths
+from nsda_stream.kafka.workarounds import close_producer
 
 Keyed = tuple[bytes | None, bytes | None]
 

@@ -14,9 +14,10 @@ from kafka import OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource, MemberToRemove
 
 from nsda_stream.kafka import Service, Settings
-from nsda_stream.kafka.clients import Clients, close_consumer
+from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.state_reader import fetch_snapshot
 from nsda_stream.kafka.topics import partition_count
+from nsda_stream.kafka.workarounds import close_consumer
 from tests.kafka.live_reader import LiveReader
 
 PATIENCE = 180

@@ -12,10 +12,11 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from nsda_stream.kafka import Service, Settings
-from nsda_stream.kafka.clients import Clients, wait_out_joins
+from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.local_broker import free_port
 from nsda_stream.kafka.monitor import serving_metrics
 from nsda_stream.kafka.progress import Progress
+from nsda_stream.kafka.workarounds import wait_out_joins
 from tests.kafka.harness import wait_for
 from tests.kafka.streams import replayed, sensor_stream
 
