@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
+from nsda_stream.inference.matrices import cholesky
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
 Discriminant = Literal["auto", "lda", "qda"]
@@ -48,8 +49,9 @@ def posterior(row: Floats, means: Floats, covs: Floats, priors: Floats, shares: 
             for i in range(size):
                 for j in range(i + 1):
                     factor[i, j] = (1 - shares[index]) * pooled[i, j]
+                factor[i, i] += SHRINKAGE
             _add_standardised(covs[index], columns, scales, shares[index], factor)
-            half_log_det = _factorise_shrunk(factor)
+            half_log_det = 0.5 * cholesky(factor, factor, SHRINKAGE)
         distance = _distance(row, means[index], columns, scales, factor, whitened)
         scores[index] = -half_log_det - 0.5 * distance
     _weigh(scores, priors)
@@ -84,23 +86,6 @@ def _add_standardised(
 
 
 @inner_kernel
-def _factorise_shrunk(lower: Floats) -> float:
-    """Cholesky in place, after shrinkage. Returns half the log determinant."""
-    half_log_det = 0.0
-    for i in range(len(lower)):
-        for j in range(i + 1):
-            rest = lower[i, j]
-            for k in range(j):
-                rest -= lower[i, k] * lower[j, k]
-            if j < i:
-                lower[i, j] = rest / lower[j, j]
-            else:
-                lower[i, i] = math.sqrt(max(rest, 0.0) + SHRINKAGE)
-        half_log_det += math.log(lower[i, i])
-    return half_log_det
-
-
-@inner_kernel
 def _distance(
     row: Floats, mean: Floats, columns: Ints, scales: Floats, factor: Floats, whitened: Floats
 ) -> float:
@@ -109,7 +94,7 @@ def _distance(
         rest = (row[columns[i]] - mean[columns[i]]) * scales[i]
         for k in range(i):
             rest -= factor[i, k] * whitened[k]
-        whitened[i] = min(max(rest / factor[i, i], -_FARTHEST), _FARTHEST)
+        whitened[i] = min(max(rest * factor[i, i], -_FARTHEST), _FARTHEST)
         total += whitened[i] * whitened[i]
     return total
 

@@ -25,9 +25,9 @@ from nsda_stream.inference.kalman.em import (
     maximise,
     run_em,
 )
-from nsda_stream.inference.kalman.matrices import inverse
 from nsda_stream.inference.kalman.model import Model
 from nsda_stream.inference.kalman.series import Series
+from nsda_stream.inference.matrices import inverse
 
 _LONGEST_FILLED = 32.0
 _LARGEST_GROWTH = 1e6  # of the state over one gap, under a learned A

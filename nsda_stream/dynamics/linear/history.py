@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nsda_stream.arrays import Floats
+from nsda_stream.inference.groups import Group
 from nsda_stream.inference.kalman.backward import (
     Smoothed,
     State,
@@ -19,7 +20,7 @@ from nsda_stream.inference.kalman.backward import (
 )
 from nsda_stream.inference.kalman.forward import Filtered, run_filter, update
 from nsda_stream.inference.kalman.model import Model, forecast
-from nsda_stream.inference.kalman.series import Group, Samples, Series
+from nsda_stream.inference.kalman.series import Samples, Series
 
 _STEP = operator.itemgetter(0)
 
@@ -227,8 +228,13 @@ def _by_pattern(groups: Iterable[Group], known: Mapping[bytes, Group]) -> dict[b
     merged = dict(known)
     for group in groups:
         pattern = np.isnan(group.mean).tobytes()
-        merged[pattern] = merged[pattern].merged(group) if pattern in merged else group
+        merged[pattern] = _merged(merged[pattern], group) if pattern in merged else group
     return merged
+
+
+def _merged(group: Group, other: Group) -> Group:
+    both = group.with_row(other.mean, other.weight)
+    return both if other.scatter is None else both._replace(scatter=both.scatter + other.scatter)
 
 
 def _with_moments(nodes: list[Node], means: Floats, covs: Floats, densities: Floats) -> list[Node]:

@@ -15,10 +15,11 @@ from nsda_stream.dynamics.linear.given import LEARNABLE, Given
 from nsda_stream.dynamics.linear.history import History
 from nsda_stream.dynamics.linear.memory import Memory
 from nsda_stream.dynamics.linear.starts import Surroundings, padded, spliced
+from nsda_stream.inference.groups import Group
 from nsda_stream.inference.kalman.backward import State
 from nsda_stream.inference.kalman.em import Point
 from nsda_stream.inference.kalman.model import Model, forecast
-from nsda_stream.inference.kalman.series import Group, Series
+from nsda_stream.inference.kalman.series import Series
 
 _FEWEST_STEPS = 16  # with rows, kept for EM however short the lag
 _LONGEST_BACKLOG = 64  # steps that may wait for a pass before they retire

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from nsda_stream.dynamics.linear.track import Track
 from nsda_stream.dynamics.parameters import check_width
 from nsda_stream.dynamics.priors import ClassPriors
 from nsda_stream.dynamics.protocol import Moments, Names, Settings, Tracker
-from nsda_stream.inference.discriminants import own_shares, posterior
+from nsda_stream.dynamics.rule import Rule, RuleCache
+from nsda_stream.inference.discriminants import own_shares
 
 _FEWEST_NEW_ROWS = 3  # of a class, for a pass to be worth its time
 _LONGEST_FULL_PATH = 100_000  # empty steps; a sparser path lists only the steps with rows
@@ -27,15 +28,6 @@ _LOST_PRECISION = (
     "the filter has lost all precision: cov0, or Q over the gaps, is too large beside R; "
     "check their units, and the step"
 )
-
-
-class _Rule(NamedTuple):
-    """The discriminant of one step."""
-
-    step: float
-    means: Floats
-    covs: Floats
-    priors: Floats
 
 
 class LinearTracker(Tracker):
@@ -56,7 +48,7 @@ class LinearTracker(Tracker):
         self._holds_trials = settings.discriminant == "auto" and "R" in given.learn
         self._qda_lead = 0.0
         self._shares: Floats = np.empty(0)
-        self._rule: _Rule | None = None
+        self._rule = RuleCache()
 
     def widened(self, features: Names, labels: Names) -> Self:
         check_width(self._given.width, features)
@@ -82,7 +74,7 @@ class LinearTracker(Tracker):
         self._shares = own_shares(self._settings.discriminant, support, len(self._features))
         is_flat = ~self._ranges.varies
         self._ignored = is_flat if "R" not in self._given.values and is_flat.any() else None
-        self._rule = None
+        self._rule = RuleCache()
 
     @property
     def oldest(self) -> float:
@@ -110,7 +102,7 @@ class LinearTracker(Tracker):
             track.add(step, row, weight)
         except OverflowError as error:
             raise _overflow(track, error) from None
-        self._rule, self._qda_lead = None, lead
+        self._rule, self._qda_lead = RuleCache(), lead
         self._priors.add(step, class_index, weight)
         if not self._earliest <= step <= self._latest:
             self._move_to(step)
@@ -209,14 +201,11 @@ class LinearTracker(Tracker):
         return proba
 
     def _posterior(self, row: Floats, step: float, shares: Floats) -> Floats:
-        if self._rule is None or self._rule.step != step:
-            self._rule = self._rule_at(step)
         if self._ignored is not None:
             row = np.where(self._ignored, np.nan, row)
-        _, means, covs, priors = self._rule
-        return posterior(row, means, covs, priors, shares)
+        return self._rule.at(step, self._rule_at).posterior(row, shares)
 
-    def _rule_at(self, step: float) -> _Rule:
+    def _rule_at(self, step: float) -> Rule:
         classes, width = len(self._tracks), len(self._features)
         means, covs = np.empty((classes, width)), np.empty((classes, width, width))
         has_view = "C" in self._given.values
@@ -230,7 +219,7 @@ class LinearTracker(Tracker):
                 raise _overflow(track, error) from None
             means[index] = model.C @ mean if has_view else mean
             np.add(model.C @ cov @ model.C.T if has_view else cov, model.R, out=covs[index])
-        return _Rule(step, means, covs, self._priors.at(step))
+        return Rule(means, covs, self._priors.at(step))
 
     def smooth(self, *, refit: bool) -> Moments:
         if refit and self._given.learn:

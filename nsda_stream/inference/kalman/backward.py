@@ -6,7 +6,9 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.inference.kalman.forward import Filtered, JumpArrays
-from nsda_stream.inference.kalman.matrices import (
+from nsda_stream.inference.kalman.model import Model, forecast, jumps_over, propagate
+from nsda_stream.inference.kalman.series import Series
+from nsda_stream.inference.matrices import (
     add_applied_transpose,
     add_scaled,
     assign,
@@ -16,8 +18,6 @@ from nsda_stream.inference.kalman.matrices import (
     transpose,
     whiten_independent,
 )
-from nsda_stream.inference.kalman.model import Model, forecast, jumps_over, propagate
-from nsda_stream.inference.kalman.series import Series
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
 State = tuple[Floats, Floats]

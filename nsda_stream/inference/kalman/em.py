@@ -16,9 +16,9 @@ from nsda_stream.inference.kalman.expectations import (
     expected_transitions,
 )
 from nsda_stream.inference.kalman.forward import run_filter
-from nsda_stream.inference.kalman.matrices import inverse, whitener
 from nsda_stream.inference.kalman.model import Model
 from nsda_stream.inference.kalman.series import Series
+from nsda_stream.inference.matrices import inverse, whitener
 
 _COVARIANCES = ("Q", "R", "cov0")
 

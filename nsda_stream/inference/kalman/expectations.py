@@ -8,7 +8,9 @@ import numpy as np
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.inference.kalman.backward import Smoothed
 from nsda_stream.inference.kalman.forward import SampleArrays, observed_part
-from nsda_stream.inference.kalman.matrices import (
+from nsda_stream.inference.kalman.model import Jumps, Model
+from nsda_stream.inference.kalman.series import NO_SCATTER, Series
+from nsda_stream.inference.matrices import (
     add_scaled,
     apply,
     multiply,
@@ -17,8 +19,6 @@ from nsda_stream.inference.kalman.matrices import (
     whiten,
     whitener,
 )
-from nsda_stream.inference.kalman.model import Jumps, Model
-from nsda_stream.inference.kalman.series import NO_SCATTER, Series
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.kalman.matrices import (
+from nsda_stream.inference.kalman.model import Jumps, Model, jumps_over, propagate
+from nsda_stream.inference.kalman.series import NO_SCATTER, Samples, Series
+from nsda_stream.inference.matrices import (
     add_applied_transpose,
     add_scaled,
     apply,
@@ -16,8 +18,6 @@ from nsda_stream.inference.kalman.matrices import (
     transpose,
     whiten,
 )
-from nsda_stream.inference.kalman.model import Jumps, Model, jumps_over, propagate
-from nsda_stream.inference.kalman.series import NO_SCATTER, Samples, Series
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
 _LOG_2PI = math.log(2 * math.pi)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.kalman.matrices import add_scaled, apply, assign, multiply, sandwich
+from nsda_stream.inference.matrices import add_scaled, apply, assign, multiply, sandwich
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
 LARGEST = 1e250

@@ -9,25 +9,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
+from nsda_stream.inference.groups import Group
 from nsda_stream.jit.compiled import kernel
 
 NO_SCATTER = -1
-
-
-class Group(NamedTuple):
-    """Samples of one step that lack the same coordinates."""
-
-    weight: float
-    mean: Floats  # (d,); NaN where unobserved
-    scatter: Floats | None = None  # (d, d), read only where observed; None for a single sample
-
-    def merged(self, other: "Group") -> "Group":
-        weight, shift = self.weight + other.weight, other.mean - self.mean
-        scatter = shift[:, None] * shift * (self.weight / weight * other.weight)
-        for part in (self.scatter, other.scatter):
-            if part is not None:
-                scatter += part
-        return Group(weight, self.mean + shift * (other.weight / weight), scatter)
 
 
 class Samples(NamedTuple):
@@ -54,7 +39,7 @@ class Series:
         starts, weights, means, slots = [0], [], [], []
         scatters: list[Floats] = []
         for of_step in groups:
-            for weight, mean, scatter in of_step:
+            for weight, mean, scatter, _ in of_step:
                 weights.append(weight)
                 means.append(mean)
                 slots.append(NO_SCATTER if scatter is None else len(scatters))

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.inference.kalman.forward import observed_part
-from nsda_stream.inference.kalman.matrices import apply, whiten
+from nsda_stream.inference.matrices import apply, whiten
 from nsda_stream.jit.compiled import kernel
 
 _LARGEST_SQUARE_PROBLEM = 1500  # rows; the assignment's table has the square of this many entries

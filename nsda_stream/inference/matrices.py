@@ -94,7 +94,7 @@ def whiten(cov: Floats, out: Floats) -> float:
 
     A coordinate with no variance is left out of both, which is also how a missing one is skipped.
     """
-    log_det = _factorise(cov, out, _SMALLEST_PIVOT)
+    log_det = cholesky(cov, out, _SMALLEST_PIVOT)
     _invert_factor(out)
     return log_det
 
@@ -102,7 +102,7 @@ def whiten(cov: Floats, out: Floats) -> float:
 @inner_kernel
 def whiten_independent(cov: Floats, out: Floats) -> None:
     """As `whiten`, but also leaves out a coordinate that the earlier ones fix, up to rounding."""
-    _factorise(cov, out, math.inf)
+    cholesky(cov, out, math.inf)
     _invert_factor(out)
 
 
@@ -117,14 +117,15 @@ def _invert_factor(lower: Floats) -> None:
 
 
 @inner_kernel
-def _factorise(cov: Floats, out: Floats, stand_in: float) -> float:
-    """The lower Cholesky factor, with its diagonal inverted.
+def cholesky(cov: Floats, out: Floats, stand_in: float) -> float:
+    """The lower Cholesky factor of `cov`, with its diagonal inverted. Returns log det `cov`.
 
-    A pivot that is lost in rounding becomes the share `stand_in` of its variance.
+    It reads only the lower triangle, and `out` may be `cov` itself. A pivot that is lost in
+    rounding becomes the share `stand_in` of its variance.
     """
     log_det = 0.0
     for i in range(len(cov)):
-        pivot = cov[i, i]
+        pivot = variance = cov[i, i]
         for j in range(i):
             rest = cov[i, j]
             for k in range(j):
@@ -132,9 +133,9 @@ def _factorise(cov: Floats, out: Floats, stand_in: float) -> float:
             out[i, j], out[j, i] = rest * out[j, j], 0.0
             pivot -= out[i, j] * out[i, j]
         out[i, i] = 0.0
-        if not cov[i, i] <= 1e-290:
-            if pivot < _SMALLEST_PIVOT * cov[i, i]:
-                pivot = stand_in * cov[i, i]
+        if not variance <= 1e-290:
+            if pivot < _SMALLEST_PIVOT * variance:
+                pivot = stand_in * variance
             out[i, i] = 1 / math.sqrt(pivot)
             log_det += math.log(pivot)
     return log_det
