@@ -10,10 +10,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import typer
 
+from nsda_stream.jit.notice import on_first_compile
 from nsda_stream.replay.wording import printable
 
 INTERRUPTED = 130
@@ -39,7 +39,7 @@ def command(*also: type[Exception]) -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")
     mistakes: tuple[type[Exception], ...] = (ValueError, OSError, *also)
     try:
-        with _compile_notice():
+        with on_first_compile(lambda: note(_COMPILING)):
             yield
     except BrokenPipeError:
         # Python flushes standard output once more as it exits, and would complain there.
@@ -56,27 +56,6 @@ def _in_plain_words(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)
-
-
-@contextmanager
-def _compile_notice() -> Iterator[None]:
-    """Numba announces a compilation only when its cache has missed."""
-    from numba.core import event
-
-    class Once(event.Listener):
-        said = False
-
-        def on_start(self, event: Any) -> None:
-            is_ours = event.data["dispatcher"].py_func.__module__.startswith("nsda_stream.")
-            if is_ours and not self.said:
-                self.said = True
-                note(_COMPILING)
-
-        def on_end(self, event: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Once()):
-        yield
 
 
 @contextmanager

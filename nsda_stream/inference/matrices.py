@@ -2,18 +2,16 @@
 
 import math
 
-import numba
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.jit.compiled import inner_kernel, kernel
+from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel
 
 _SMALLEST_PIVOT = 1e-14  # as a share of the diagonal; anything less is rounding
 _WORTH_BLAS = 200  # multiplications
 
 
-# NumPy's product compiles only with reference counting, which it would not get from its caller.
-@numba.njit(_nrt=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore
+@blas_kernel
 def _multiply_large(left: Floats, right: Floats, out: Floats) -> None:
     np.dot(left, right, out)
 

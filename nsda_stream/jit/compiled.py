@@ -1,51 +1,62 @@
 """The decorators for compiled kernels, typed so that a kernel keeps its signature."""
 
-import functools
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import config
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from nsda_stream.jit.cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let reductions vectorise. NaN keeps its meaning: it marks a missing value.
 _REORDERED_SUMS = {"reassoc", "contract", "arcp", "nsz"}
-_SUPPORT = [Path(__file__).with_name(name) for name in ("compiled.py", "lanes.py", "arena.py")]
+_ALWAYS = {"nopython": True, "error_model": "numpy"}
 
 
-@functools.cache
-def _fingerprint(folder: Path) -> str:
-    sources = [*_SUPPORT, *sorted(folder.glob("*.py"))]
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+class _Kernel(CPUDispatcher):
+    def compile(self, sig: Any) -> Any:
+        """Compile under NUMBA_DISABLE_JIT too, since lanes and arenas do not exist in Python."""
+        settings = vars(config)
+        with global_compiler_lock:
+            was_disabled, settings["DISABLE_JIT"] = settings["DISABLE_JIT"], 0
+            try:
+                return super().compile(sig)  # type: ignore[no-untyped-call]
+            except Exception as error:
+                if was_disabled:
+                    raise RuntimeError(
+                        "nsda-stream's kernels have to be compiled; unset NUMBA_DISABLE_JIT"
+                    ) from error
+                raise
+            finally:
+                settings["DISABLE_JIT"] = was_disabled
+
+
+class _InnerKernel(_Kernel):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Drop literal types, or numba compiles anew for every constant that is passed."""
+        plain = [numba.types.unliteral(each) for each in args]
+        return super().get_call_template(plain, kws)  # type: ignore[no-untyped-call]
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    # Numba checks only the kernel's own file for changes, so after an upgrade in place it would
-    # run stale copies of the functions that the kernel calls. It names the cache after this.
-    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    try:
-        return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
-    except RuntimeError:  # there is nowhere to write a cache
-        return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    dispatcher = _Kernel(function, targetoptions=_ALWAYS | options)
+    dispatcher._cache = cache_for(function)
+    return cast(Function, dispatcher)
 
 
 def _inner(function: Function, **options: Any) -> Function:
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    dispatcher: Any = numba.njit(error_model="numpy", **options)(function)
-    # Or numba compiles the function anew for every constant that it is called with.
-    template_for = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda types, keywords: template_for(
-        [numba.types.unliteral(each) for each in types], keywords
-    )
-    return cast(Function, dispatcher)
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, _InnerKernel(function, targetoptions=_ALWAYS | unwrapped | options))
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk, with strict floating-point arithmetic.
 
-    The cache follows changes to the kernel's folder, so keep the kernels that it calls there.
+    The cache follows changes to the kernel's module and to all that it imports from the package.
     """
     return _cached(function)
 
@@ -67,3 +78,18 @@ def inner_kernel(function: Function) -> Function:
 def lane_kernel(function: Function) -> Function:
     """As `inner_kernel` but strict, for code that is vectorised by hand with `lanes`."""
     return _inner(function, fastmath=False)
+
+
+def blas_kernel(function: Function) -> Function:
+    """As `lane_kernel` but counting references, without which `np.dot` does not compile."""
+    return _inner(function, fastmath=False, _nrt=True)
+
+
+def without_dispatch(function: Function, *examples: object) -> Function:
+    """A `kernel`, compiled now for arguments of the same types as `examples`.
+
+    Calling it skips numba's dispatch on types, which costs as much as a small model does. Nothing
+    checks an array's type, axes or contiguity; the caller must.
+    """
+    signature = tuple(numba.typeof(each) for each in examples)
+    return cast(Function, cast(Any, function).compile(signature))

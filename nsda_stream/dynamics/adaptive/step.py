@@ -4,9 +4,9 @@
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
-import numba
+import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.dynamics.adaptive.additive import learn_curves, learn_line, score_additive
@@ -43,7 +43,7 @@ from nsda_stream.dynamics.adaptive.state import (
 )
 from nsda_stream.dynamics.adaptive.timing import note_time, oldest_position, steps_ahead
 from nsda_stream.jit.arena import opener
-from nsda_stream.jit.compiled import kernel, lane_kernel
+from nsda_stream.jit.compiled import kernel, lane_kernel, without_dispatch
 from nsda_stream.jit.lanes import LANES, load, store
 
 PLAN, BELIEFS, FROZEN, EVIDENCE, SCRATCH = range(5)
@@ -261,9 +261,7 @@ def bare_step() -> Callable[[Floats, Floats, int, float, float], int]:
 
     Nothing checks that the arrays are contiguous float64; the caller must.
     """
-    vector, dispatcher = numba.float64[::1], cast(Any, step)
-    signature = (vector, vector, numba.int64, numba.float64, numba.float64)
-    return cast(Callable[..., int], dispatcher.compile(signature))
+    return without_dispatch(step, np.empty(0), np.empty(0), 0, 0.0, 0.0)
 
 
 @kernel
