@@ -7,7 +7,7 @@ import pytest
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive import covariances, neighbours
-from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
+from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit import lanes
 from nsda_stream.jit.arena import Arena, _ArenaType, aligned_zeros, floats, ints, opener
 from nsda_stream.jit.compiled import lane_kernel
@@ -84,7 +84,7 @@ def test_a_larger_arena_takes_the_overlap_unless_it_must_be_exact():
     ids=lambda kernel: kernel.__name__,
 )
 def test_the_inner_loops_are_vector_instructions(kernel):
-    arenas = {each: _ArenaType(each) for each in (Plan, Beliefs, Evidence, Scratch)}
+    arenas = {each: _ArenaType(each) for each in (Plan, Beliefs, Statistics, Scratch)}
     numba_types = arenas | {int: numba.int64, float: numba.float64, Floats: numba.float64[::1]}
     signature = tuple(
         {"points": numba.float64[:, :, ::1], "vacant": lanes._lanes}.get(name) or numba_types[kind]

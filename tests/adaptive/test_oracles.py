@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
+from scipy.stats import multivariate_t
 
 from nsda_stream.dynamics.adaptive import AdaptiveTracker
 from nsda_stream.dynamics.adaptive.filters import FIRST_SLOPE_VAR
@@ -69,7 +70,7 @@ def test_filter_and_smoother_match_the_joint_gaussian(drifts, lag):
     positions = np.cumsum(rng.choice([1, 1, 1, 6], size=40))
     weights = rng.choice([0.5, 1.0, 3.0], size=40)
     recipe = one_member(*drifts)
-    steps = trained(recipe, values, labels, positions)._layout.evidence.journal_steps[:40]
+    steps = trained(recipe, values, labels, positions)._layout.stats.journal_steps[:40]
     assert steps.max() > 2
     mean, variance, born = joint_posterior(recipe.members[0], labels, steps, values, weights, 3)
 
@@ -128,7 +129,7 @@ def test_heads_are_student_t_densities_of_the_observed_features(features, missin
     layout, seen = tracker._layout, ~np.isnan(row)
     for head, owners in ((LDA, (0, 0)), (QDA, (1, 2))):
         densities = [
-            stats.multivariate_t(
+            multivariate_t(
                 layout.beliefs.mean[0, label, :features][seen],
                 covariance_of(layout, owner)[np.ix_(seen, seen)]
                 * (1.01 + layout.beliefs.mean_var[0, label]),
@@ -166,7 +167,7 @@ def test_pooling_is_a_softmax_whose_weights_follow_the_gradient():
     proba = tracker.predict(values[-1], 300.0).copy()
     layout, label = tracker._layout, labels[-1]
     opinions = layout.scratch.opinions[:, :3].copy()
-    weights = layout.evidence.weights[NEAR_POOL].copy()
+    weights = layout.stats.weights[NEAR_POOL].copy()
     np.testing.assert_allclose(proba, special.softmax(weights @ opinions), atol=1e-10)
 
     def log_odds(weights):
@@ -176,5 +177,5 @@ def test_pooling_is_a_softmax_whose_weights_follow_the_gradient():
     slopes = [(log_odds(weights + each) - log_odds(weights - each)) / 2e-6 for each in nudges]
     tracker.learn(values[-1], label, 300.0, 1.0)
     np.testing.assert_allclose(layout.scratch.gradient, slopes, atol=1e-6)
-    assert (layout.evidence.weights >= 0).all()
-    assert np.linalg.eigvalsh(layout.evidence.weight_cov[NEAR_POOL]).min() > -1e-12
+    assert (layout.stats.weights >= 0).all()
+    assert np.linalg.eigvalsh(layout.stats.weight_cov[NEAR_POOL]).min() > -1e-12

@@ -222,7 +222,7 @@ def test_a_feature_that_sticks_for_a_long_time_leaves_no_denormal_or_nan():
     model = NSDAClassifier()
     model.learn_many(pd.DataFrame(values), labels)
     layout = model._learner.tracker._layout
-    for name, array in (layout.beliefs.values() | layout.evidence.values()).items():
+    for name, array in (layout.beliefs.values() | layout.stats.values()).items():
         size = np.abs(np.asarray(array, dtype=float))
         assert not ((size > 0) & (size < 1e-300)).any(), name
     assert model.predict_proba_one({0: 0.0, 1: values[:, 1].mean()})[0] > 0.9

@@ -133,8 +133,8 @@ def test_a_newer_format_asks_for_an_upgrade(saved, monkeypatch):
         ("beliefs", "chunk_class", lambda value: value + 99),
         ("beliefs", "classes", lambda value: 2),
         ("frozen", "chunks_used", lambda value: 10**6),
-        ("evidence", "rows", lambda value: -5),
-        ("evidence", "open_slots", lambda value: value - 99),
+        ("statistics", "rows", lambda value: -5),
+        ("statistics", "open_slots", lambda value: value - 99),
     ],
 )
 def test_a_state_that_would_steer_the_kernels_out_of_bounds_is_refused(saved, part, name, change):

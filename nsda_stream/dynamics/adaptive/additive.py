@@ -9,7 +9,7 @@ import math
 
 from nsda_stream.dynamics.adaptive.pooling import softmax
 from nsda_stream.dynamics.adaptive.recipe import ADDITIVE, LINEAR
-from nsda_stream.dynamics.adaptive.state import KNOTS, Beliefs, Evidence, Plan, Scratch
+from nsda_stream.dynamics.adaptive.state import KNOTS, Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, fma, load, maximum, splat, spread, store, total
 
@@ -58,17 +58,17 @@ def _set_errors(beliefs: Beliefs, scratch: Scratch, expert: int, label: int) -> 
 
 @lane_kernel
 def learn_curves(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int, weight: float
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, label: int, weight: float
 ) -> None:
-    evidence.surprise = 0.999 * evidence.surprise + 1e-30
+    stats.squared_errors = 0.999 * stats.squared_errors + 1e-30
     if not _set_errors(beliefs, scratch, ADDITIVE, label):
         return
     # Long steps while errors are rare, as after a change; short ones where the labels are noisy.
-    boost = 1 + _EARLY_BOOST / math.sqrt(1 + evidence.surprise)
+    boost = 1 + _EARLY_BOOST / math.sqrt(1 + stats.squared_errors)
     rate = -_CURVE_RATE * boost * weight / (scratch.usable_count + 1)
     for at in range(0, beliefs.classes, LANES):
         errors = load(scratch.errors, at)
-        evidence.surprise += total(errors * errors)
+        stats.squared_errors += total(errors * errors)
         for feature in range(plan.features):
             if scratch.usable[feature]:
                 knot, past = scratch.knot[feature], scratch.past_knot[feature]

@@ -12,9 +12,9 @@ from nsda_stream.dynamics.adaptive.state import (
     CENTROID_CHUNKS,
     FAR,
     Beliefs,
-    Evidence,
     Plan,
     Scratch,
+    Statistics,
 )
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import (
@@ -84,7 +84,7 @@ def _measure(plan: Plan, beliefs: Beliefs, scratch: Scratch, label: int, slots: 
 
 @lane_kernel
 def learn_centroid(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int, weight: float
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, label: int, weight: float
 ) -> None:
     used, masses = beliefs.centroids_used[label], beliefs.centroid_mass
     for at in range(0, used, LANES):
@@ -94,7 +94,7 @@ def learn_centroid(
         distance, dimension = scratch.nearest_centroid[label], scratch.usable_count
         while slot < used - 1 and scratch.centroid_distance[label, slot] != distance:
             slot += 1
-        _learn_spread(plan, beliefs, evidence, scratch, label, slot, weight)
+        _learn_spread(plan, beliefs, stats, scratch, label, slot, weight)
         is_novel = distance > dimension + _NOVELTY * math.sqrt(2 * dimension)
     if is_novel:
         slot = _claim_slot(beliefs, label)
@@ -113,14 +113,14 @@ def learn_centroid(
 def _learn_spread(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     label: int,
     slot: int,
     weight: float,
 ) -> None:
-    evidence.centroid_rows += 1
-    rate = min(weight, 1.0) / min(evidence.centroid_rows + 1, _SPREAD_MEMORY)
+    stats.centroid_rows += 1
+    rate = min(weight, 1.0) / min(stats.centroid_rows + 1, _SPREAD_MEMORY)
     rate *= min(1.0, 4 * (scratch.usable_count + 2) / (scratch.nearest_centroid[label] + 1e-9))
     chunk, lane = label * CENTROID_CHUNKS + slot // LANES, slot % LANES
     for feature in range(plan.features):

@@ -7,7 +7,7 @@ a *whitener* W, the inverse of its Cholesky factor, so that a squared distance i
 import math
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
+from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, Lanes, fma, load, splat, spread, store, total
 
@@ -52,47 +52,47 @@ def squared_distance(
 
 @lane_kernel
 def refresh_due(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, label: int
 ) -> None:
     """Refactor what has gone stale: often while young, then at a cost of O(d²) a row."""
     period = max(32, plan.block // 2)
-    owners = min(len(evidence.updates), 1 + beliefs.classes)
-    if evidence.must_refresh:
-        evidence.must_refresh = 0
+    owners = min(len(stats.updates), 1 + beliefs.classes)
+    if stats.must_refresh:
+        stats.must_refresh = 0
         for owner in range(owners):
-            _refresh_owner(plan, beliefs, evidence, scratch, owner, 0)
+            _refresh_owner(plan, beliefs, stats, scratch, owner, 0)
         return
-    _refresh_owner(plan, beliefs, evidence, scratch, POOLED, period)
+    _refresh_owner(plan, beliefs, stats, scratch, POOLED, period)
     if owners > 1:
-        _refresh_owner(plan, beliefs, evidence, scratch, 1 + label, period)
+        _refresh_owner(plan, beliefs, stats, scratch, 1 + label, period)
         # A class with no rows of late still leans on the pooled covariance, which moves on.
-        idle = 1 + evidence.rows % beliefs.classes
-        if evidence.rows - evidence.rows_at_refresh[idle] > min(16 * period, evidence.rows // 4):
-            _refresh_owner(plan, beliefs, evidence, scratch, idle, 0)
+        idle = 1 + stats.rows % beliefs.classes
+        if stats.rows - stats.rows_at_refresh[idle] > min(16 * period, stats.rows // 4):
+            _refresh_owner(plan, beliefs, stats, scratch, idle, 0)
 
 
 @lane_kernel
 def _refresh_owner(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, owner: int, period: int
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, owner: int, period: int
 ) -> None:
-    updates = evidence.updates[owner]
-    if updates - evidence.updates_at_refresh[owner] < min(period, updates // 8):
+    updates = stats.updates[owner]
+    if updates - stats.updates_at_refresh[owner] < min(period, updates // 8):
         return
-    evidence.updates_at_refresh[owner] = updates
-    evidence.rows_at_refresh[owner] = evidence.rows
+    stats.updates_at_refresh[owner] = updates
+    stats.rows_at_refresh[owner] = stats.rows
     for member in range(plan.members if owner == POOLED else plan.quadratic_members):
         factor = factor_of(plan, owner, member)
-        _shrink(plan, beliefs, evidence, scratch, factor, member)
+        _shrink(plan, beliefs, stats, scratch, factor, member)
         beliefs.log_det[factor] = 0.0
         for start in range(0, plan.features, plan.block):
             size = min(plan.block, plan.features - start)
-            beliefs.log_det[factor] += _factor_block(evidence, scratch, factor, member, start, size)
+            beliefs.log_det[factor] += _factor_block(stats, scratch, factor, member, start, size)
             _store_whitener(beliefs, scratch, factor, start, size)
 
 
 @lane_kernel
 def _shrink(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, factor: int, member: int
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, factor: int, member: int
 ) -> None:
     """Set the covariance's diagonal, and scales p and o for the rest of it:
 
@@ -104,20 +104,20 @@ def _shrink(
     dimension = min(plan.features, plan.block)
     for feature in range(plan.features):
         column, whole = feature % plan.block, beliefs.variance[feature]
-        rows = evidence.scatter_weight[member, feature]
-        scatter = evidence.scatter[member, feature, column]
+        rows = stats.scatter_weight[member, feature]
+        scatter = stats.scatter[member, feature, column]
         # The ridge follows the spread within the classes where that is by far the smaller.
         typical = min(whole, 100 * scatter / (rows + 1e-9) + whole * (1e-7 + 1 / (1 + rows) ** 3))
         variance = (scatter + _PRIOR_ROWS * _PRIOR_SHARE * typical) / (rows + _PRIOR_ROWS)
         pooled_share, own_share = 1 / (rows + _PRIOR_ROWS + dimension), 0.0
         if factor >= plan.members:
             borrowed = dimension + 4.0
-            own_share = 1 / (evidence.scatter_weight[factor, feature] + borrowed)
+            own_share = 1 / (stats.scatter_weight[factor, feature] + borrowed)
             pooled_share *= borrowed * own_share
-            own_scatter = evidence.scatter[factor, feature, column]
+            own_scatter = stats.scatter[factor, feature, column]
             variance = (own_scatter + borrowed * variance) * own_share
-        sightings = evidence.sightings[feature] + 1e-9
-        if 4 * sightings < evidence.rows:
+        sightings = stats.sightings[feature] + 1e-9
+        if 4 * sightings < stats.rows:
             # A newcomer's few values must not outshout the features that are well known.
             variance += whole * (_NEWCOMER_ROWS / sightings) ** 4
         varies = whole > 0
@@ -141,7 +141,7 @@ def _eliminate(upper: Floats, rows: Floats, row: int, first: int, column: int) -
 
 @lane_kernel
 def _factor_block(
-    evidence: Evidence, scratch: Scratch, factor: int, member: int, start: int, size: int
+    stats: Statistics, scratch: Scratch, factor: int, member: int, start: int, size: int
 ) -> float:
     """Row by row, cov = UᵀU into `scratch.upper` and U⁻ᵀ into `scratch.inverse`; the log det."""
     upper, inverse = scratch.upper, scratch.inverse
@@ -149,9 +149,9 @@ def _factor_block(
     for row in range(size):
         feature, own_chunk = start + row, row - row % LANES
         for column in range(own_chunk, size, LANES):
-            pooled = load(evidence.scatter, (member, feature, column))
+            pooled = load(stats.scatter, (member, feature, column))
             pooled *= load(scratch.pooled_scale, start + column) * scratch.pooled_scale[feature]
-            own = load(evidence.scatter, (factor, feature, column))
+            own = load(stats.scatter, (factor, feature, column))
             own *= load(scratch.own_scale, start + column) * scratch.own_scale[feature]
             store(upper, (row, column), pooled + own - _eliminate(upper, upper, row, 0, column))
         variance = pivot = scratch.diagonal[feature]
@@ -182,7 +182,7 @@ def _store_whitener(beliefs: Beliefs, scratch: Scratch, factor: int, start: int,
 def add_innovation(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     member: int,
     label: int,
@@ -199,24 +199,22 @@ def add_innovation(
         store(scratch.counted, at, load(scratch.present, at))
     if scratch.missing_count:
         for feature in range(plan.features):
-            if scratch.missing[feature] and evidence.presence[feature] > 0.5:
+            if scratch.missing[feature] and stats.presence[feature] > 0.5:
                 scratch.counted[feature] = 1.0
     for at in range(0, plan.features, LANES):
         counted = load(scratch.counted, at)
         store(scratch.kept, at, fma(counted, keep - 1, 1.0))
         store(scratch.added, at, load(scratch.residual, (member, label, at)) * counted * root_share)
-    _add_to_scatter(plan, beliefs, evidence, scratch, member, weight)
+    _add_to_scatter(plan, beliefs, stats, scratch, member, weight)
     if member < plan.quadratic_members:
-        _add_to_scatter(
-            plan, beliefs, evidence, scratch, factor_of(plan, 1 + label, member), weight
-        )
+        _add_to_scatter(plan, beliefs, stats, scratch, factor_of(plan, 1 + label, member), weight)
 
 
 @lane_kernel
 def _add_to_scatter(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, factor: int, weight: float
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, factor: int, weight: float
 ) -> None:
-    scatter, kept, added = evidence.scatter, scratch.kept, scratch.added
+    scatter, kept, added = stats.scatter, scratch.kept, scratch.added
     for start in range(0, plan.features, plan.block):
         size = min(plan.block, plan.features - start)
         for row in range(size):
@@ -232,19 +230,19 @@ def _add_to_scatter(
                 )
     for column in range(0, plan.features, LANES):
         keep = load(kept, column)
-        rows = load(evidence.scatter_weight, (factor, column)) * keep * keep
+        rows = load(stats.scatter_weight, (factor, column)) * keep * keep
         store(
-            evidence.scatter_weight,
+            stats.scatter_weight,
             (factor, column),
             fma(load(scratch.counted, column), weight, rows),
         )
     if scratch.missing_count:
-        _add_imputation_variance(plan, beliefs, evidence, scratch, factor, weight)
+        _add_imputation_variance(plan, beliefs, stats, scratch, factor, weight)
 
 
 @lane_kernel
 def _add_imputation_variance(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, factor: int, weight: float
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, factor: int, weight: float
 ) -> None:
     """An expected value varies less than a real one, by its variance given the other features."""
     for feature in range(plan.features):
@@ -256,4 +254,4 @@ def _add_imputation_variance(
                 entries = load(beliefs.whitener, (factor, chunk, column, 0))
                 squares = fma(entries, entries, squares)
             if total(squares) > 0:
-                evidence.scatter[factor, feature, column] += weight / total(squares)
+                stats.scatter[factor, feature, column] += weight / total(squares)

@@ -7,7 +7,7 @@ matrix over classes times R, and its gain is one number a class, whatever the fe
 import math
 
 from nsda_stream.dynamics.adaptive.covariances import POOLED, add_innovation
-from nsda_stream.dynamics.adaptive.state import Beliefs, Evidence, Plan, Scratch
+from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, Lanes, fma, load, maximum, store
 
@@ -31,26 +31,24 @@ def _variance_after(plan: Plan, beliefs: Beliefs, member: int, at: int, steps: f
 
 
 @lane_kernel
-def forecast_widening(plan: Plan, beliefs: Beliefs, scratch: Scratch, ahead: float) -> None:
+def forecast_inflation(plan: Plan, beliefs: Beliefs, scratch: Scratch, ahead: float) -> None:
     """A new row's covariance about each forecast centroid, as a multiple of R."""
     for member in range(plan.members):
         for at in range(0, beliefs.classes, LANES):
             variance = _variance_after(plan, beliefs, member, at, abs(ahead))
-            store(scratch.widening, (member, at), variance + 1.0)
+            store(scratch.inflation, (member, at), variance + 1.0)
 
 
 @lane_kernel
-def journal_means(plan: Plan, beliefs: Beliefs, evidence: Evidence, label: int, entry: int) -> None:
+def journal_means(plan: Plan, beliefs: Beliefs, stats: Statistics, label: int, entry: int) -> None:
     """The class's means as they stand: the gains alone could not undo a restart after a jump."""
     for member in range(plan.members):
         for at in range(0, plan.features, LANES):
-            store(
-                evidence.journal_mean, (entry, member, at), load(beliefs.mean, (member, label, at))
-            )
+            store(stats.journal_mean, (entry, member, at), load(beliefs.mean, (member, label, at)))
 
 
 @lane_kernel
-def drift(plan: Plan, beliefs: Beliefs, evidence: Evidence, steps: float) -> None:
+def drift(plan: Plan, beliefs: Beliefs, stats: Statistics, steps: float) -> None:
     """The Kalman prediction."""
     for member in range(plan.members):
         for at in range(0, beliefs.classes, LANES):
@@ -58,7 +56,7 @@ def drift(plan: Plan, beliefs: Beliefs, evidence: Evidence, steps: float) -> Non
         if plan.slope_drift[member] > 0:
             _follow_slopes(plan, beliefs, member, steps)
         if plan.shared_drift[member] > 0:
-            between, shared = evidence.between_classes, plan.shared_drift[member] * steps
+            between, shared = stats.between_classes, plan.shared_drift[member] * steps
             for label in range(beliefs.classes):
                 for at in range(0, beliefs.classes, LANES):
                     store(between, (label, at), load(between, (label, at)) + shared)
@@ -83,18 +81,16 @@ def _follow_slopes(plan: Plan, beliefs: Beliefs, member: int, steps: float) -> N
 
 
 @lane_kernel
-def start_class(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, weight: float, entry: int
-) -> None:
+def start_class(plan: Plan, beliefs: Beliefs, stats: Statistics, weight: float, entry: int) -> None:
     """The update from a class's first row under a flat prior; `screen` has set its mean."""
     label = beliefs.classes
     for member in range(plan.members):
         beliefs.mean_var[member, label] = 1 / weight
         beliefs.mean_slope_cov[member, label] = 0.0
         beliefs.slope_var[member, label] = FIRST_SLOPE_VAR * plan.slope_drift[member]
-        evidence.journal_variance[entry, member] = math.inf
-    for other in range(min(label + 1, evidence.between_classes.shape[0])):
-        evidence.between_classes[other, label] = evidence.between_classes[label, other] = 0.0
+        stats.journal_variance[entry, member] = math.inf
+    for other in range(min(label + 1, stats.between_classes.shape[0])):
+        stats.between_classes[other, label] = stats.between_classes[label, other] = 0.0
     beliefs.unborn[label] = 0.0
     beliefs.classes += 1
 
@@ -103,7 +99,7 @@ def start_class(
 def correct(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     label: int,
     weight: float,
@@ -113,8 +109,8 @@ def correct(
     """The Kalman update from the scored row, written to the journal at `entry`."""
     dimension = max(scratch.usable_count, 1)
     for member in range(plan.members):
-        widening = scratch.widening[member, label]
-        distance = scratch.pooled_distance[member, label] / widening
+        inflation = scratch.inflation[member, label]
+        distance = scratch.pooled_distance[member, label] / inflation
         outlying = 1.0
         if plan.robust[member]:
             outlying = max(1.0, (_ROBUST_DEGREES + distance) / (_ROBUST_DEGREES + dimension))
@@ -122,31 +118,31 @@ def correct(
         noise = outlying / weight + (plan.shared_drift[member] + plan.own_drift[member]) * lateness
         if scratch.usable_count == 0 and scratch.missing_count > 0:
             noise = 1e30  # nothing was observed
-        _correct_variances(plan, beliefs, evidence, member, label, noise, entry)
-        _correct_means(plan, beliefs, evidence, scratch, member, label, entry)
+        _correct_variances(plan, beliefs, stats, member, label, noise, entry)
+        _correct_means(plan, beliefs, stats, scratch, member, label, entry)
         ceiling = _LARGEST_SURPRISE * (dimension + 6) / (distance + 1e-300)
-        share = weight / widening * min(1 / outlying, ceiling)
-        add_innovation(plan, beliefs, evidence, scratch, member, label, weight, share)
-    evidence.updates[POOLED] += 1
-    if len(evidence.updates) > 1:
-        evidence.updates[1 + label] += 1
+        share = weight / inflation * min(1 / outlying, ceiling)
+        add_innovation(plan, beliefs, stats, scratch, member, label, weight, share)
+    stats.updates[POOLED] += 1
+    if len(stats.updates) > 1:
+        stats.updates[1 + label] += 1
 
 
 @lane_kernel
 def _correct_variances(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     member: int,
     label: int,
     noise: float,
     entry: int,
 ) -> None:
-    gains, own = evidence.journal_gain, beliefs.mean_var[member, label]
-    variance = evidence.journal_variance[entry, member] = own + noise
+    gains, own = stats.journal_gain, beliefs.mean_var[member, label]
+    variance = stats.journal_variance[entry, member] = own + noise
     precision = 1 / variance
     if plan.shared_drift[member] > 0:
-        between = evidence.between_classes
+        between = stats.between_classes
         between[label, label] = own
         for at in range(0, beliefs.classes, LANES):
             cov = load(between, (label, at))
@@ -167,7 +163,7 @@ def _correct_variances(
         gains[entry, member, label] = own * precision
     beliefs.mean_var[member, label] = own * noise * precision
     with_slope = beliefs.mean_slope_cov[member, label]
-    evidence.journal_slope_gain[entry, member] = with_slope * precision
+    stats.journal_slope_gain[entry, member] = with_slope * precision
     beliefs.slope_var[member, label] -= with_slope * with_slope * precision
     beliefs.mean_slope_cov[member, label] = with_slope * noise * precision
 
@@ -176,24 +172,24 @@ def _correct_variances(
 def _correct_means(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     member: int,
     label: int,
     entry: int,
 ) -> None:
-    gains, mean = evidence.journal_gain, beliefs.mean
+    gains, mean = stats.journal_gain, beliefs.mean
     for at in range(0, plan.features, LANES):
         own = (member, label, at)
         innovation = load(scratch.residual, own)
-        store(evidence.journal_innovation, (entry, member, at), innovation)
-        error = load(evidence.recent_error, (member, at))
+        store(stats.journal_innovation, (entry, member, at), innovation)
+        error = load(stats.recent_error, (member, at))
         change = fma(innovation, innovation, 1e-100) - error
-        store(evidence.recent_error, (member, at), fma(change, 1 / ERROR_MEMORY, error))
+        store(stats.recent_error, (member, at), fma(change, 1 / ERROR_MEMORY, error))
         gain = maximum(load(scratch.least_gain, at), gains[entry, member, label])
         store(mean, own, fma(innovation, gain, load(mean, own)))
         if plan.slope_drift[member] > 0:
-            slope_gain = evidence.journal_slope_gain[entry, member]
+            slope_gain = stats.journal_slope_gain[entry, member]
             store(beliefs.slope, own, fma(innovation, slope_gain, load(beliefs.slope, own)))
         if plan.shared_drift[member] > 0:
             for other in range(beliefs.classes):

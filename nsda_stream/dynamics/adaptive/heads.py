@@ -65,9 +65,9 @@ def _score_member(plan: Plan, beliefs: Beliefs, scratch: Scratch, member: int) -
     dimension = scratch.usable_count
     power = -0.5 * (DEGREES_OF_FREEDOM + dimension)
     for at in range(0, beliefs.classes, LANES):
-        widening = load(scratch.widening, (member, at))
+        inflation = load(scratch.inflation, (member, at))
         # -d/2 log s + power log(1 + q / (s dof)), less a constant, without the division
-        base, offset = log(widening) * (0.5 * DEGREES_OF_FREEDOM), widening * DEGREES_OF_FREEDOM
+        base, offset = log(inflation) * (0.5 * DEGREES_OF_FREEDOM), inflation * DEGREES_OF_FREEDOM
         pooled = log(offset + load(scratch.pooled_distance, (member, at)))
         store(scratch.scores, (LDA + member, at), fma(pooled, power, base))
         if member < plan.quadratic_members:

@@ -21,9 +21,9 @@ from nsda_stream.dynamics.adaptive.state import (
     CENTROID_CHUNKS,
     EXPERT_LANES,
     Beliefs,
-    Evidence,
     Plan,
     Scratch,
+    Statistics,
 )
 from nsda_stream.dynamics.protocol import Names, Settings
 from nsda_stream.jit.arena import Arena, Sizes, aligned_zeros
@@ -67,7 +67,7 @@ class Layout:
             )
         active = _active_experts(recipe, settings, features, classes)
         sizes = _sizes(recipe, active, features, classes, journal)
-        kinds: list[type[Arena]] = [Plan, Beliefs, Beliefs, Evidence, Scratch]
+        kinds: list[type[Arena]] = [Plan, Beliefs, Beliefs, Statistics, Scratch]
         frozen_sizes = sizes if recipe.learns_horizon else dict.fromkeys(sizes, 0)
         all_sizes = [sizes, sizes, frozen_sizes, sizes, sizes]
         words = [kind.words(each) for kind, each in zip(kinds, all_sizes, strict=True)]
@@ -78,11 +78,11 @@ class Layout:
         self.plan = Plan(buffers[step.PLAN], sizes)
         self.beliefs = Beliefs(buffers[step.BELIEFS], sizes)
         self.frozen = Beliefs(buffers[step.FROZEN], frozen_sizes)
-        self.evidence = Evidence(buffers[step.EVIDENCE], sizes)
+        self.stats = Statistics(buffers[step.STATISTICS], sizes)
         self.scratch = Scratch(buffers[step.SCRATCH], sizes)
         self._fill_plan(recipe, settings, features, labels, active)
-        self.evidence.weights[:, active] = FIRST_WEIGHT_SUM / len(active)
-        self.evidence.weight_cov[:, active, active] = FIRST_WEIGHT_VAR
+        self.stats.weights[:, active] = FIRST_WEIGHT_SUM / len(active)
+        self.stats.weight_cov[:, active, active] = FIRST_WEIGHT_VAR
 
     def _fill_plan(
         self, recipe: Recipe, settings: Settings, features: int, labels: Names, active: list[int]
@@ -110,7 +110,7 @@ class Layout:
         arenas = [
             (self.beliefs, other.beliefs),
             (self.frozen, other.frozen),
-            (self.evidence, other.evidence),
+            (self.stats, other.stats),
         ]
         before, now = other.plan, self.plan
         recast = now.block < before.block or now.quadratic_members != before.quadratic_members
@@ -120,10 +120,14 @@ class Layout:
                 if recast and field.axes[:1] == ("factors",) and len(values[name]):
                     values[name] = _recast(name, values[name], before, now)
             ours.take(values, exact=False)
-        self.evidence.must_refresh |= recast
+        self.stats.must_refresh |= recast
+        self.drop_idle_experts()
+
+    def drop_idle_experts(self) -> None:
+        """Take all weight from the experts that do not run under this layout."""
         dropped = np.arange(EXPERT_LANES)[self.plan.active == 0]
-        self.evidence.weights[:, dropped] = 0
-        self.evidence.weight_cov[:, dropped] = self.evidence.weight_cov[:, :, dropped] = 0
+        self.stats.weights[:, dropped] = 0
+        self.stats.weight_cov[:, dropped] = self.stats.weight_cov[:, :, dropped] = 0
 
 
 def _quadratic_members(active: list[int]) -> int:

@@ -6,7 +6,7 @@ is learned as in neighbourhood components analysis, so that noise features fade.
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.recipe import NEIGHBOURS
-from nsda_stream.dynamics.adaptive.state import FAR, Beliefs, Evidence, Plan, Scratch
+from nsda_stream.dynamics.adaptive.state import FAR, Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import (
     LANES,
@@ -99,7 +99,7 @@ def learn_relevance(
     if not 0.01 < share < 0.97:
         return
     for feature in range(plan.features):
-        store(scratch.pull, (feature, 0), 0.0)
+        store(scratch.relevance_gradient, (feature, 0), 0.0)
     for chunk in range(beliefs.chunks_used):
         vote = load(scratch.vote, (chunk, 0))
         if total(vote) < 1e-3 * scratch.all_votes:
@@ -109,9 +109,9 @@ def learn_relevance(
         for feature in range(plan.features):
             apart = load(beliefs.remembered, (chunk, feature, 0)) - spread(scratch.row, feature)
             store(
-                scratch.pull,
+                scratch.relevance_gradient,
                 (feature, 0),
-                fma(apart * apart, force, load(scratch.pull, (feature, 0))),
+                fma(apart * apart, force, load(scratch.relevance_gradient, (feature, 0))),
             )
     rate = (
         _LEARNING_RATE
@@ -120,7 +120,7 @@ def learn_relevance(
         / (scratch.all_votes * scratch.bandwidth * (share + 0.2))
     )
     for feature in range(plan.features):
-        scratch.metric[feature] *= rate * total(load(scratch.pull, (feature, 0)))
+        scratch.metric[feature] *= rate * total(load(scratch.relevance_gradient, (feature, 0)))
     _rescale_relevance(plan, beliefs, scratch)
 
 
@@ -143,13 +143,13 @@ def _rescale_relevance(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
 
 @lane_kernel
 def remember(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int, weight: float
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, label: int, weight: float
 ) -> None:
-    if evidence.open_slots[label] == 0:
-        _open_chunk(beliefs, evidence, label)
-    chunk = evidence.open_chunk[label]
-    evidence.open_slots[label] -= 1
-    slot = evidence.open_slots[label]
+    if stats.open_slots[label] == 0:
+        _open_chunk(beliefs, stats, label)
+    chunk = stats.open_chunk[label]
+    stats.open_slots[label] -= 1
+    slot = stats.open_slots[label]
     for feature in range(plan.features):
         beliefs.remembered[chunk, feature, slot] = scratch.row[feature]
     beliefs.remembered_weight[chunk, slot] = weight
@@ -157,18 +157,18 @@ def remember(
 
 
 @lane_kernel
-def _open_chunk(beliefs: Beliefs, evidence: Evidence, label: int) -> None:
+def _open_chunk(beliefs: Beliefs, stats: Statistics, label: int) -> None:
     """Give the class a chunk that was never used, or else the oldest."""
     if beliefs.chunks_used < len(beliefs.chunk_class):
         chunk = beliefs.chunks_used
         beliefs.chunks_used += 1
     else:
-        chunk = evidence.next_chunk
-        evidence.next_chunk = (chunk + 1) % beliefs.chunks_used
-        if evidence.open_chunk[beliefs.chunk_class[chunk]] == chunk:
-            evidence.open_slots[beliefs.chunk_class[chunk]] = 0
+        chunk = stats.next_chunk
+        stats.next_chunk = (chunk + 1) % beliefs.chunks_used
+        if stats.open_chunk[beliefs.chunk_class[chunk]] == chunk:
+            stats.open_slots[beliefs.chunk_class[chunk]] = 0
     beliefs.chunk_class[chunk] = label
     store(beliefs.remembered_weight, (chunk, 0), 0.0)
     store(beliefs.vacant, (chunk, 0), FAR)
-    evidence.open_chunk[label] = chunk
-    evidence.open_slots[label] = LANES
+    stats.open_chunk[label] = chunk
+    stats.open_slots[label] = LANES

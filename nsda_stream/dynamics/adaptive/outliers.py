@@ -16,9 +16,9 @@ from nsda_stream.dynamics.adaptive.state import (
     FIRST_FENCE,
     FIRST_VALUE,
     Beliefs,
-    Evidence,
     Plan,
     Scratch,
+    Statistics,
 )
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES
@@ -40,7 +40,7 @@ _LEVEL_GAIN = 0.25
 def screen(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     raw: Floats,
     label: int,
@@ -48,7 +48,7 @@ def screen(
 ) -> bool:
     """Leave in `scratch.row` what is to be learned; True if that or a centroid has changed."""
     changed = False
-    evidence.class_weight[label] += weight
+    stats.class_weight[label] += weight
     for feature in range(plan.features):
         scratch.present[feature] = not math.isnan(raw[feature])
         scratch.least_gain[feature] = 0.0
@@ -56,29 +56,29 @@ def screen(
             continue
         scored, is_new = (
             scratch.row[feature],
-            _note_value(beliefs, evidence, scratch, feature, raw[feature]),
+            _note_value(beliefs, stats, scratch, feature, raw[feature]),
         )
         scratch.row[feature] = scratch.unclipped[feature]
-        if evidence.class_sightings[label, feature] > 0:
-            _judge(evidence, scratch, feature, label)
+        if stats.class_sightings[label, feature] > 0:
+            _judge(stats, scratch, feature, label)
         if scratch.present[feature]:
-            changed |= _count_sighting(plan, beliefs, evidence, scratch, feature, label, weight)
+            changed |= _count_sighting(plan, beliefs, stats, scratch, feature, label, weight)
         changed |= scratch.row[feature] != scored or not scratch.present[feature]
         if is_new:
-            _check_scale(beliefs, evidence, feature)
+            _check_scale(beliefs, stats, feature)
     return changed
 
 
 @lane_kernel
 def _note_value(
-    beliefs: Beliefs, evidence: Evidence, scratch: Scratch, feature: int, value: float
+    beliefs: Beliefs, stats: Statistics, scratch: Scratch, feature: int, value: float
 ) -> bool:
     """Keep the value if it differs from the last, and say whether it did."""
-    changes, half = evidence.changes[feature], 0.5 * value
-    if changes > 0 and half == evidence.recent_values[feature, (changes - 1) & (RECENT - 1)]:
+    changes, half = stats.changes[feature], 0.5 * value
+    if changes > 0 and half == stats.recent_values[feature, (changes - 1) & (RECENT - 1)]:
         return False
-    evidence.recent_values[feature, changes & (RECENT - 1)] = half
-    evidence.changes[feature] = changes + 1
+    stats.recent_values[feature, changes & (RECENT - 1)] = half
+    stats.changes[feature] = changes + 1
     if changes == 0:
         beliefs.half_origin[feature] = half
     elif changes == 1:
@@ -86,27 +86,27 @@ def _note_value(
         scratch.unclipped[feature] = FIRST_VALUE + 1
         scratch.usable[feature] = 1.0
         scratch.usable_count += 1
-        evidence.must_refresh = 1
+        stats.must_refresh = 1
     return True
 
 
 @lane_kernel
-def _judge(evidence: Evidence, scratch: Scratch, feature: int, label: int) -> None:
-    level, fence = evidence.level[label, feature], evidence.fence[feature]
+def _judge(stats: Statistics, scratch: Scratch, feature: int, label: int) -> None:
+    level, fence = stats.level[label, feature], stats.fence[feature]
     apart = scratch.row[feature] - level
     if abs(apart) <= fence:
-        evidence.streak[label, feature] = 0
-        evidence.recent_reach[feature] = max(evidence.recent_reach[feature], abs(apart))
+        stats.streak[label, feature] = 0
+        stats.recent_reach[feature] = max(stats.recent_reach[feature], abs(apart))
         _set_reach(
-            evidence,
+            stats,
             feature,
-            max(0.9999 * evidence.reach[feature], abs(apart), least_spread(level)),
+            max(0.9999 * stats.reach[feature], abs(apart), least_spread(level)),
         )
-    elif _is_jump(evidence, feature, label, scratch.row[feature]):
-        evidence.class_sightings[label, feature] = 0.0
-    elif abs(apart) < _FAR_IN_FENCES * fence or evidence.changes[feature] <= RECENT:
+    elif _is_jump(stats, feature, label, scratch.row[feature]):
+        stats.class_sightings[label, feature] = 0.0
+    elif abs(apart) < _FAR_IN_FENCES * fence or stats.changes[feature] <= RECENT:
         scratch.row[feature] = level + math.copysign(fence, apart)
-        _set_reach(evidence, feature, 1.5 * evidence.reach[feature])  # it may be a heavy tail
+        _set_reach(stats, feature, 1.5 * stats.reach[feature])  # it may be a heavy tail
     else:
         scratch.present[feature] = scratch.usable[feature] = 0.0
         scratch.missing[feature] = 1.0
@@ -115,28 +115,28 @@ def _judge(evidence: Evidence, scratch: Scratch, feature: int, label: int) -> No
 
 
 @lane_kernel
-def _set_reach(evidence: Evidence, feature: int, reach: float) -> None:
-    evidence.reach[feature] = reach
-    if evidence.changes[feature] >= RECENT:
-        evidence.fence[feature] = FENCE_IN_REACHES * reach
+def _set_reach(stats: Statistics, feature: int, reach: float) -> None:
+    stats.reach[feature] = reach
+    if stats.changes[feature] >= RECENT:
+        stats.fence[feature] = FENCE_IN_REACHES * reach
 
 
 @lane_kernel
-def _is_jump(evidence: Evidence, feature: int, label: int, value: float) -> bool:
+def _is_jump(stats: Statistics, feature: int, label: int, value: float) -> bool:
     """For a value beyond the fence. One repeated exactly may be a sentinel, and takes longer."""
-    fence, shift = evidence.fence[feature], value - evidence.level[label, feature]
-    streak = evidence.streak[label, feature] + 1
-    from_last = abs(value - evidence.last_outlier[label, feature])
-    evidence.streak[label, feature], evidence.last_outlier[label, feature] = streak, value
-    last_jump = evidence.last_jump[feature]
+    fence, shift = stats.fence[feature], value - stats.level[label, feature]
+    streak = stats.streak[label, feature] + 1
+    from_last = abs(value - stats.last_outlier[label, feature])
+    stats.streak[label, feature], stats.last_outlier[label, feature] = streak, value
+    last_jump = stats.last_jump[feature]
     as_another_class_did = abs(shift - last_jump) <= fence < abs(last_jump) / FENCE_IN_REACHES
     if as_another_class_did or (streak > 1 and 0 < from_last <= fence):
-        evidence.last_jump[feature] = shift
+        stats.last_jump[feature] = shift
     elif streak < _STREAK_OF_A_JUMP or from_last > fence:
         if streak >= _STREAK_OF_AN_EXPLOSION:
-            evidence.restart[feature] = evidence.must_restart = GROW
+            stats.restart[feature] = stats.must_restart = GROW
         return False
-    evidence.streak[label, feature] = 0
+    stats.streak[label, feature] = 0
     return True
 
 
@@ -144,43 +144,41 @@ def _is_jump(evidence: Evidence, feature: int, label: int, value: float) -> bool
 def _count_sighting(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     feature: int,
     label: int,
     weight: float,
 ) -> bool:
     """True if it is the class's first of this feature, at least since a jump."""
-    seen, value = evidence.class_sightings[label, feature], scratch.row[feature]
-    evidence.class_sightings[label, feature] = seen + weight
+    seen, value = stats.class_sightings[label, feature], scratch.row[feature]
+    stats.class_sightings[label, feature] = seen + weight
     if seen == 0:
-        evidence.level[label, feature] = value
+        stats.level[label, feature] = value
         for member in range(plan.members):
             beliefs.mean[member, label, feature] = value
         return True
-    evidence.level[label, feature] += _LEVEL_GAIN * (value - evidence.level[label, feature])
-    if seen + weight < evidence.class_weight[label]:
+    stats.level[label, feature] += _LEVEL_GAIN * (value - stats.level[label, feature])
+    if seen + weight < stats.class_weight[label]:
         # The filters' gains assume that the class has always had this feature.
         scratch.least_gain[feature] = weight / (seen + weight)
     return False
 
 
 @lane_kernel
-def _check_scale(beliefs: Beliefs, evidence: Evidence, feature: int) -> None:
-    changes, is_wrong = evidence.changes[feature], False
+def _check_scale(beliefs: Beliefs, stats: Statistics, feature: int) -> None:
+    changes, is_wrong = stats.changes[feature], False
     if changes == RECENT:
-        whole, narrowest = _spreads(evidence.recent_values, feature)
+        whole, narrowest = _spreads(stats.recent_values, feature)
         reach = whole / abs(beliefs.half_unit[feature])
         is_wrong = whole / _WILD_IN_SPREADS > narrowest or reach > FIRST_FENCE
-        _set_reach(evidence, feature, max(evidence.reach[feature], min(reach, FIRST_FENCE)))
+        _set_reach(stats, feature, max(stats.reach[feature], min(reach, FIRST_FENCE)))
     elif changes % _COLLAPSE_PERIOD == 0:
-        largest = _COLLAPSE * evidence.recent_reach[feature]
-        is_wrong = (
-            evidence.recent_reach[feature] > 0 and largest * largest < beliefs.variance[feature]
-        )
-        evidence.recent_reach[feature] = 0.0
+        largest = _COLLAPSE * stats.recent_reach[feature]
+        is_wrong = stats.recent_reach[feature] > 0 and largest * largest < beliefs.variance[feature]
+        stats.recent_reach[feature] = 0.0
     if is_wrong:
-        evidence.restart[feature] = evidence.must_restart = SHRINK
+        stats.restart[feature] = stats.must_restart = SHRINK
 
 
 @lane_kernel

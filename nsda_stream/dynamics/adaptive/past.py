@@ -25,8 +25,8 @@ class Past:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         entries = journal_entries(layout)
-        self._ages: list[float] = (-layout.evidence.journal_position[entries]).tolist()
-        self._labels: list[int] = layout.evidence.journal_class[entries].tolist()
+        self._ages: list[float] = (-layout.stats.journal_position[entries]).tolist()
+        self._labels: list[int] = layout.stats.journal_class[entries].tolist()
         self._pass = smooth_backwards(layout)
         self._smoothed: list[Smoothed] = []
 
@@ -46,7 +46,7 @@ class Past:
             mean = mean + share * (after.mean - mean)
             variance = variance + share * (after.variance - variance)
         scratch.past_mean[...] = mean
-        scratch.widening[:, :classes] = 1 + variance
+        scratch.inflation[:, :classes] = 1 + variance
         scratch.past_recency[:] = 0
         for other in range(
             max(depth - _RECENCY_REACH, 0), min(depth + _RECENCY_REACH, len(self._ages))
@@ -58,7 +58,7 @@ class Past:
     def _blend_for(self, depth: int) -> None:
         """The experts that cannot be smoothed know only the present, so they yield with depth."""
         blend = self._layout.scratch.blend
-        blend[:] = self._layout.evidence.weights[NEAR_POOL]
+        blend[:] = self._layout.stats.weights[NEAR_POOL]
         yielded = (1 - math.exp(-((depth / _FADE_ROWS) ** 2))) * blend[NEIGHBOURS:FREQUENCY]
         blend[NEIGHBOURS:FREQUENCY] -= yielded
         heads = blend[:NEIGHBOURS] + 1e-3 * self._layout.plan.active[:NEIGHBOURS]
@@ -96,8 +96,8 @@ def member_weights(layout: Layout) -> Floats:
 
     The pool's weights would not do: a member that lags far behind can still classify well.
     """
-    errors = layout.evidence.recent_error[:, : layout.plan.features] + 1e-100
-    log_likelihood = -0.5 * min(layout.evidence.rows, ERROR_MEMORY) * np.log(errors).sum(axis=1)
+    errors = layout.stats.recent_error[:, : layout.plan.features] + 1e-100
+    log_likelihood = -0.5 * min(layout.stats.rows, ERROR_MEMORY) * np.log(errors).sum(axis=1)
     weights = np.exp(np.maximum(log_likelihood - log_likelihood.max(), -200))
     return np.asarray(weights / weights.sum())
 

@@ -23,9 +23,9 @@ from nsda_stream.dynamics.adaptive.state import (
     FAR_POOL,
     NEAR_POOL,
     Beliefs,
-    Evidence,
     Plan,
     Scratch,
+    Statistics,
 )
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import (
@@ -104,7 +104,7 @@ def _defer_on_absent_classes(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> 
 
 
 @lane_kernel
-def blend_weights(plan: Plan, evidence: Evidence, scratch: Scratch, ahead: float) -> None:
+def blend_weights(plan: Plan, stats: Statistics, scratch: Scratch, ahead: float) -> None:
     """Set `scratch.blend` to the weights for a row `ahead` steps on."""
     farness = 0.0
     if ahead > 1 and plan.learns_horizon:
@@ -112,7 +112,7 @@ def blend_weights(plan: Plan, evidence: Evidence, scratch: Scratch, ahead: float
     # Past the distance that the far weights were tried at, nothing vouches for their confidence.
     trust = math.sqrt(math.sqrt(FARTHEST_TRIAL / ahead)) if ahead > FARTHEST_TRIAL else 1.0
     for at in range(0, EXPERT_LANES, LANES):
-        near, far = load(evidence.weights, (NEAR_POOL, at)), load(evidence.weights, (FAR_POOL, at))
+        near, far = load(stats.weights, (NEAR_POOL, at)), load(stats.weights, (FAR_POOL, at))
         store(scratch.blend, at, fma(far - near, farness, near) * trust)
 
 
@@ -148,14 +148,14 @@ def pool(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
 def learn_weights(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     which: int,
     label: int,
     weight: float,
 ) -> None:
     """One update of pool `which`, taking the row as a contest of its label against the rest."""
-    weights, cov = evidence.weights[which], evidence.weight_cov[which]
+    weights, cov = stats.weights[which], stats.weight_cov[which]
     _sum_opinions(plan, beliefs, scratch, weights, EXPERTS, scratch.errors)
     softmax(beliefs, scratch.errors)
     right = scratch.errors[label]
@@ -177,10 +177,10 @@ def _set_gradient(plan: Plan, beliefs: Beliefs, scratch: Scratch, label: int, wr
     for expert in range(EXPERTS):
         scratch.gradient[expert] = 0.0
         if plan.active[expert]:
-            rivals = splat(0.0)
+            others = splat(0.0)
             for at in range(0, beliefs.classes, LANES):
-                rivals = fma(load(scratch.opinions, (expert, at)), load(scratch.errors, at), rivals)
-            scratch.gradient[expert] = scratch.opinions[expert, label] - total(rivals) / wrong
+                others = fma(load(scratch.opinions, (expert, at)), load(scratch.errors, at), others)
+            scratch.gradient[expert] = scratch.opinions[expert, label] - total(others) / wrong
 
 
 @lane_kernel

@@ -49,6 +49,16 @@ class Recipe(NamedTuple):
     learns_weights: bool = True
 
 
+def expert_names(recipe: Recipe) -> dict[int, str]:
+    """By index, the name of each expert that `recipe` could run. Snapshots hold these names."""
+    heads = {
+        head + index: f"{member.name} {kind}"
+        for head, kind in ((LDA, "lda"), (QDA, "qda"))
+        for index, member in enumerate(recipe.members)
+    }
+    return heads | EXPERT_NAMES
+
+
 FULL = Recipe(
     (
         Member("steady", 0.0, 1e-6, 0.0, 3000, robust=False, quadratic=True),

@@ -4,7 +4,7 @@ import numpy as np
 
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.outliers import FENCE_IN_REACHES, MAJORITY, SHRINK
-from nsda_stream.dynamics.adaptive.state import FIRST_VALUE, Beliefs, Evidence
+from nsda_stream.dynamics.adaptive.state import FIRST_VALUE, Beliefs, Statistics
 from nsda_stream.jit.arena import Arena
 from nsda_stream.jit.lanes import LANES
 
@@ -12,30 +12,30 @@ _FIRST_REACH = 3.0  # in units, each the range of the values trusted
 
 
 def restart_features(layout: Layout) -> None:
-    beliefs, evidence = layout.beliefs, layout.evidence
-    for feature in np.flatnonzero(evidence.restart).tolist():
-        values = np.sort(evidence.recent_values[feature])
-        if evidence.restart[feature] == SHRINK:
+    beliefs, stats = layout.beliefs, layout.stats
+    for feature in np.flatnonzero(stats.restart).tolist():
+        values = np.sort(stats.recent_values[feature])
+        if stats.restart[feature] == SHRINK:
             windows = np.lib.stride_tricks.sliding_window_view(values, MAJORITY)
             values = windows[np.ptp(windows, axis=1).argmin()]
         # Its sign is that of the old unit, so that a feature's own sign never matters.
         unit = np.copysign(values[-1] - values[0], beliefs.half_unit[feature])
-        for arena in (beliefs, evidence):
+        for arena in (beliefs, stats):
             _forget(arena, feature)
-        _forget_covariances(beliefs, evidence, feature, layout.plan.block)
+        _forget_covariances(beliefs, stats, feature, layout.plan.block)
         beliefs.half_origin[feature], beliefs.half_unit[feature] = (
             values[0] / 2 + values[-1] / 2,
             unit,
         )
         beliefs.deviation[feature] = np.std((values - values[0]) / unit)
         beliefs.variance[feature] = beliefs.deviation[feature] ** 2
-        evidence.sightings[feature], evidence.reach[feature] = len(values), _FIRST_REACH
-        fence = evidence.fence[feature] = FENCE_IN_REACHES * _FIRST_REACH
+        stats.sightings[feature], stats.reach[feature] = len(values), _FIRST_REACH
+        fence = stats.fence[feature] = FENCE_IN_REACHES * _FIRST_REACH
         beliefs.lowest[feature], beliefs.highest[feature] = FIRST_VALUE - fence, FIRST_VALUE + fence
-    evidence.must_restart, evidence.must_refresh = 0, 1
+    stats.must_restart, stats.must_refresh = 0, 1
     if layout.plan.learns_horizon:
         layout.frozen.buffer[:] = beliefs.buffer
-        evidence.frozen_rows, evidence.frozen_steps = 0, 0.0
+        stats.frozen_rows, stats.frozen_steps = 0, 0.0
 
 
 def _forget(arena: Arena, feature: int) -> None:
@@ -47,9 +47,9 @@ def _forget(arena: Arena, feature: int) -> None:
                 getattr(arena, name).swapaxes(0, axis)[feature : feature + 1] = field.fill
 
 
-def _forget_covariances(beliefs: Beliefs, evidence: Evidence, feature: int, block: int) -> None:
+def _forget_covariances(beliefs: Beliefs, stats: Statistics, feature: int, block: int) -> None:
     """Its columns; its rows have an axis that `_forget` knows."""
     column = feature % block
     start = feature - column
-    evidence.scatter[:, start : start + block, column] = 0
+    stats.scatter[:, start : start + block, column] = 0
     beliefs.whitener[:, start // LANES : (start + block) // LANES, column] = 0

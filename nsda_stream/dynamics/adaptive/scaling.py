@@ -7,7 +7,7 @@ reaches the rest of the model.
 import math
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive.state import FAR, FIRST_VALUE, Beliefs, Evidence, Plan, Scratch
+from nsda_stream.dynamics.adaptive.state import FAR, FIRST_VALUE, Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, load, maximum, minimum, splat, store
 
@@ -42,32 +42,30 @@ def standardise(plan: Plan, beliefs: Beliefs, scratch: Scratch, raw: Floats, cli
 
 @lane_kernel
 def track_scales(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, classes: int
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, classes: int
 ) -> None:
     for at in range(0, plan.features, LANES):
         lowest, highest = splat(FAR * _LARGEST), splat(-FAR * _LARGEST)
         for label in range(classes):
-            level = load(evidence.level, (label, at))
+            level = load(stats.level, (label, at))
             lowest, highest = minimum(lowest, level), maximum(highest, level)
-        store(beliefs.lowest, at, lowest - load(evidence.fence, at))
-        store(beliefs.highest, at, highest + load(evidence.fence, at))
-        presence = load(evidence.presence, at)
-        store(
-            evidence.presence, at, presence + (load(scratch.present, at) - presence) * 0.02 + 1e-30
-        )
+        store(beliefs.lowest, at, lowest - load(stats.fence, at))
+        store(beliefs.highest, at, highest + load(stats.fence, at))
+        presence = load(stats.presence, at)
+        store(stats.presence, at, presence + (load(scratch.present, at) - presence) * 0.02 + 1e-30)
     for feature in range(plan.features):
         if scratch.present[feature]:
-            evidence.sightings[feature] += 1
+            stats.sightings[feature] += 1
             if beliefs.half_unit[feature] != 0:
-                _track_scale(beliefs, evidence, feature, scratch.row[feature])
+                _track_scale(beliefs, stats, feature, scratch.row[feature])
 
 
 @lane_kernel
-def _track_scale(beliefs: Beliefs, evidence: Evidence, feature: int, value: float) -> None:
-    low, high, fence = beliefs.lowest[feature], beliefs.highest[feature], evidence.fence[feature]
+def _track_scale(beliefs: Beliefs, stats: Statistics, feature: int, value: float) -> None:
+    low, high, fence = beliefs.lowest[feature], beliefs.highest[feature], stats.fence[feature]
     if not low <= beliefs.centre[feature] <= high:  # every class has left it behind
         beliefs.centre[feature] = 0.5 * (low + high)
-    rate = 1 / min(evidence.sightings[feature], _MEMORY)
+    rate = 1 / min(stats.sightings[feature], _MEMORY)
     # Clipped, so that a jump or one far class does not blur the classes that lie close together.
     change = max(min(value - beliefs.centre[feature], fence), -fence)
     beliefs.centre[feature] += rate * change

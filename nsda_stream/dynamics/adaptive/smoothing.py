@@ -21,7 +21,7 @@ class Smoothed(NamedTuple):
 
 def journal_entries(layout: Layout) -> Ints:
     """The journal's slots, newest first."""
-    rows, capacity = layout.evidence.rows, len(layout.evidence.journal_class)
+    rows, capacity = layout.stats.rows, len(layout.stats.journal_class)
     return (rows - 1 - np.arange(min(rows, capacity))) % capacity
 
 
@@ -30,7 +30,7 @@ def _filtered_cov(layout: Layout) -> Floats:
     beliefs, classes = layout.beliefs, layout.beliefs.classes
     cov = np.zeros((layout.plan.members, 2 * classes, 2 * classes))
     for member in np.flatnonzero(layout.plan.shared_drift):
-        cov[member, :classes, :classes] = layout.evidence.between_classes[:classes, :classes]
+        cov[member, :classes, :classes] = layout.stats.between_classes[:classes, :classes]
     means, slopes = np.arange(classes), classes + np.arange(classes)
     cov[:, means, means] = beliefs.mean_var[:, :classes]
     cov[:, means, slopes] = cov[:, slopes, means] = beliefs.mean_slope_cov[:, :classes]
@@ -51,36 +51,38 @@ def _drift_cov(layout: Layout, steps: float) -> Floats:
 
 
 class _BackwardPass:
-    """At each row, the smoothed state is `state + cov @ pull`, with the covariance
+    """At each row, the smoothed state is `state + cov @ adjoint`, with the covariance
     `cov - cov @ information @ cov`."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.classes = layout, layout.beliefs.classes
         self.state = np.concatenate([layout.beliefs.mean, layout.beliefs.slope], axis=1)
         self.cov = _filtered_cov(layout)
-        self.pull = np.zeros_like(self.state)
+        self.adjoint = np.zeros_like(self.state)
         self.information = np.zeros_like(self.cov)
         self._one_step = _drift_cov(layout, 1.0)
 
     def smoothed(self) -> Smoothed:
         rows = self.cov[:, : self.classes]
         variance = rows.diagonal(axis1=1, axis2=2) - (rows @ self.information * rows).sum(axis=2)
-        return Smoothed(self.state[:, : self.classes] + rows @ self.pull, np.maximum(variance, 0))
+        return Smoothed(
+            self.state[:, : self.classes] + rows @ self.adjoint, np.maximum(variance, 0)
+        )
 
     def undo_birth(self, label: int) -> None:
         both = [label, self.classes + label]
-        self.pull[:, both] = self.information[:, both] = self.information[:, :, both] = 0
+        self.adjoint[:, both] = self.information[:, both] = self.information[:, :, both] = 0
 
     def undo_update(self, entry: int, label: int) -> None:
-        evidence = self.layout.evidence
-        innovation, variance = evidence.journal_innovation[entry], evidence.journal_variance[entry]
+        stats = self.layout.stats
+        innovation, variance = stats.journal_innovation[entry], stats.journal_variance[entry]
         gain = np.zeros(self.state.shape[:2])
-        gain[:, : self.classes] = evidence.journal_gain[entry, :, : self.classes]
-        gain[:, self.classes + label] = evidence.journal_slope_gain[entry]
+        gain[:, : self.classes] = stats.journal_gain[entry, :, : self.classes]
+        gain[:, self.classes + label] = stats.journal_slope_gain[entry]
         column, row = gain[:, :, None], gain[:, None, :]
         self.state -= column * innovation[:, None]
         self.cov += variance[:, None, None] * column * row
-        self.pull[:, label] += innovation / variance[:, None] - (row @ self.pull)[:, 0]
+        self.adjoint[:, label] += innovation / variance[:, None] - (row @ self.adjoint)[:, 0]
         self.information[:, label] -= (row @ self.information)[:, 0]
         self.information[:, :, label] -= (self.information @ column)[:, :, 0]
         self.information[:, label, label] += 1 / variance
@@ -91,14 +93,14 @@ class _BackwardPass:
         self.state[:, means] -= steps * self.state[:, slopes]
         self.cov[:, means] -= steps * self.cov[:, slopes]
         self.cov[:, :, means] -= steps * self.cov[:, :, slopes]
-        self.pull[:, slopes] += steps * self.pull[:, means]
+        self.adjoint[:, slopes] += steps * self.adjoint[:, means]
         self.information[:, slopes] += steps * self.information[:, means]
         self.information[:, :, slopes] += steps * self.information[:, :, means]
 
 
 def smooth_backwards(layout: Layout) -> Iterator[Smoothed]:
     """One result for each of `journal_entries`. A class stands still before its first row."""
-    evidence, plan = layout.evidence, layout.plan
+    stats, plan = layout.stats, layout.plan
     backward = _BackwardPass(layout)
     drift = (plan.shared_drift + plan.own_drift)[: plan.members, None]
     born, later, steps = backward.classes, None, 0.0
@@ -108,11 +110,11 @@ def smooth_backwards(layout: Layout) -> Iterator[Smoothed]:
             smoothed.mean[:, born:] = later.mean[:, born:]
             smoothed.variance[:, born:] = later.variance[:, born:] + drift * steps
         yield smoothed
-        later, label, steps = smoothed, evidence.journal_class[entry], evidence.journal_steps[entry]
-        if np.isinf(evidence.journal_variance[entry, 0]):
+        later, label, steps = smoothed, stats.journal_class[entry], stats.journal_steps[entry]
+        if np.isinf(stats.journal_variance[entry, 0]):
             backward.undo_birth(label)
             born = label
         else:
             backward.undo_update(entry, label)
         backward.undo_drift(steps)
-        backward.state[:, label] = evidence.journal_mean[entry]
+        backward.state[:, label] = stats.journal_mean[entry]

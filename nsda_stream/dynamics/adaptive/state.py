@@ -5,7 +5,7 @@ to whole lanes. A covariance is block-diagonal in blocks of `block` features, wh
 unless the stream is wide. Its `owner` is 0 for the pooled one and 1 + c for class c's own.
 `factors` counts them: each member's pooled one, then by class those of the members with a QDA head.
 
-Features are held in *model units* (see scaling.py). Field names are part of the snapshot format.
+Features are held in *model units* (see scaling.py). storage.py says what a snapshot holds.
 """
 
 import numpy as np
@@ -24,6 +24,13 @@ KNOTS = 17
 CENTROID_CHUNKS = 4
 EXPERT_LANES = padded(EXPERTS)
 NEAR_POOL, FAR_POOL = 0, 1
+
+
+class _ExpertAxis(int):
+    """A fixed size that storage.py can tell from an equal one."""
+
+
+BY_EXPERT = _ExpertAxis(EXPERT_LANES)
 
 
 class Plan(Arena):
@@ -99,7 +106,7 @@ class Beliefs(Arena):
     rows_missed: Floats = floats("class_lanes")  # that it would have had since, at that share
 
 
-class Evidence(Arena):
+class Statistics(Arena):
     """What only learning and smoothing read."""
 
     rows: int = ints()
@@ -152,11 +159,11 @@ class Evidence(Arena):
     open_chunk: Ints = ints("classes")
     open_slots: Ints = ints("classes")
     centroid_rows: float = floats()
-    surprise: float = floats()
+    squared_errors: float = floats()
 
     # pooling.py
-    weights: Floats = floats(2, EXPERT_LANES)
-    weight_cov: Floats = floats(2, EXPERT_LANES, EXPERT_LANES)
+    weights: Floats = floats(2, BY_EXPERT)
+    weight_cov: Floats = floats(2, BY_EXPERT, BY_EXPERT)
     frozen_rows: int = ints()  # learned since the older copy of the beliefs was made
     frozen_steps: float = floats()
 
@@ -188,7 +195,7 @@ class Scratch(Arena):
     least_gain: Floats = floats("width")
 
     residual: Floats = floats("members", "classes", "width")
-    widening: Floats = floats("members", "class_lanes", fill=1.0)  # 1 + the centroid's variance
+    inflation: Floats = floats("members", "class_lanes", fill=1.0)  # 1 + the centroid's variance
     pooled_distance: Floats = floats("members", "class_lanes")
     own_distance: Floats = floats("class_lanes")
     own_log_det: Floats = floats("class_lanes")
@@ -209,7 +216,7 @@ class Scratch(Arena):
     all_votes: float = floats()
     class_votes: Floats = floats("classes", LANES)
     vote_share: Floats = floats("class_lanes")
-    pull: Floats = floats("features", LANES)
+    relevance_gradient: Floats = floats("features", LANES)
     centroid_metric: Floats = floats("width")
     centroid_distance: Floats = floats("centroid_sets", CENTROID_CHUNKS * LANES)
     nearest_centroid: Floats = floats("class_lanes")

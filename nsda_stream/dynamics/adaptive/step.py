@@ -15,7 +15,7 @@ from nsda_stream.dynamics.adaptive.covariances import refresh_due
 from nsda_stream.dynamics.adaptive.filters import (
     correct,
     drift,
-    forecast_widening,
+    forecast_inflation,
     journal_means,
     start_class,
 )
@@ -37,16 +37,16 @@ from nsda_stream.dynamics.adaptive.state import (
     FAR_POOL,
     NEAR_POOL,
     Beliefs,
-    Evidence,
     Plan,
     Scratch,
+    Statistics,
 )
 from nsda_stream.dynamics.adaptive.timing import note_time, oldest_position, steps_ahead
 from nsda_stream.jit.arena import opener
 from nsda_stream.jit.compiled import kernel, lane_kernel, without_dispatch
 from nsda_stream.jit.lanes import LANES, load, store
 
-PLAN, BELIEFS, FROZEN, EVIDENCE, SCRATCH = range(5)
+PLAN, BELIEFS, FROZEN, STATISTICS, SCRATCH = range(5)
 
 # What `step` is asked for, in place of a class to learn.
 ANSWER, ANSWER_PAST = -1, -2
@@ -59,7 +59,7 @@ _LATENESS_THAT_HALVES = 200.0
 
 _open_plan = opener(Plan)
 _open_beliefs = opener(Beliefs)
-_open_evidence = opener(Evidence)
+_open_statistics = opener(Statistics)
 _open_scratch = opener(Scratch)
 
 
@@ -72,7 +72,7 @@ def _score(
     # The fences stand around where the classes are now.
     standardise(plan, beliefs, scratch, raw, not past and ahead < NEAREST_TRIAL)
     if not past:
-        forecast_widening(plan, beliefs, scratch, ahead)
+        forecast_inflation(plan, beliefs, scratch, ahead)
     set_residuals(plan, beliefs, scratch, scratch.past_mean if past else beliefs.mean, ahead)
     score_heads(plan, beliefs, scratch)
     if plan.active[NEIGHBOURS]:
@@ -99,45 +99,45 @@ def _was_just_scored(plan: Plan, scratch: Scratch, raw: Floats, ahead: float) ->
 
 @lane_kernel
 def _learn_from_errors(
-    plan: Plan, beliefs: Beliefs, evidence: Evidence, scratch: Scratch, label: int, weight: float
+    plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, label: int, weight: float
 ) -> None:
     """The parts that take a gradient step on how the row was scored."""
     if plan.learns_weights:
-        learn_weights(plan, beliefs, evidence, scratch, NEAR_POOL, label, weight)
+        learn_weights(plan, beliefs, stats, scratch, NEAR_POOL, label, weight)
     if plan.active[NEIGHBOURS]:
         learn_relevance(plan, beliefs, scratch, label, weight)
     if plan.active[ADDITIVE]:
-        learn_curves(plan, beliefs, evidence, scratch, label, weight)
+        learn_curves(plan, beliefs, stats, scratch, label, weight)
     if plan.active[LINEAR]:
         learn_line(plan, beliefs, scratch, label, weight)
 
 
 @lane_kernel
-def _journal_entry(evidence: Evidence) -> int:
-    return evidence.rows % len(evidence.journal_class)
+def _journal_entry(stats: Statistics) -> int:
+    return stats.rows % len(stats.journal_class)
 
 
 @lane_kernel
 def _learn_places(
     plan: Plan,
     beliefs: Beliefs,
-    evidence: Evidence,
+    stats: Statistics,
     scratch: Scratch,
     label: int,
     weight: float,
     ahead: float,
 ) -> None:
     """The parts that keep track of where each class is."""
-    entry, steps = _journal_entry(evidence), max(ahead, 1.0)
-    evidence.journal_position[entry] = evidence.latest
-    evidence.journal_steps[entry] = steps
-    evidence.journal_class[entry] = label
-    evidence.frozen_steps += steps
-    drift(plan, beliefs, evidence, steps)
+    entry, steps = _journal_entry(stats), max(ahead, 1.0)
+    stats.journal_position[entry] = stats.latest
+    stats.journal_steps[entry] = steps
+    stats.journal_class[entry] = label
+    stats.frozen_steps += steps
+    drift(plan, beliefs, stats, steps)
     if label == beliefs.classes:
-        start_class(plan, beliefs, evidence, weight, entry)
+        start_class(plan, beliefs, stats, weight, entry)
     else:
-        correct(plan, beliefs, evidence, scratch, label, weight, max(-ahead, 0.0), entry)
+        correct(plan, beliefs, stats, scratch, label, weight, max(-ahead, 0.0), entry)
     count_label(beliefs, label, weight, ahead > 0)
     if scratch.missing_count:
         if scratch.usable_count == 0:
@@ -146,36 +146,35 @@ def _learn_places(
             if scratch.missing[feature]:
                 scratch.row[feature] = beliefs.mean[0, label, feature]
     if plan.active[NEIGHBOURS]:
-        remember(plan, beliefs, evidence, scratch, label, weight)
+        remember(plan, beliefs, stats, scratch, label, weight)
     if plan.active[CENTROIDS]:
-        learn_centroid(plan, beliefs, evidence, scratch, label, weight)
+        learn_centroid(plan, beliefs, stats, scratch, label, weight)
 
 
 @lane_kernel
-def _place_new_class(plan: Plan, beliefs: Beliefs, evidence: Evidence, label: int) -> None:
+def _place_new_class(plan: Plan, beliefs: Beliefs, stats: Statistics, label: int) -> None:
     """At the centre of all classes, which stands for the features that its first row lacks."""
     for at in range(0, plan.features, LANES):
-        store(evidence.level, (label, at), load(beliefs.centre, at))
+        store(stats.level, (label, at), load(beliefs.centre, at))
         for member in range(plan.members):
             store(beliefs.mean, (member, label, at), load(beliefs.centre, at))
 
 
 @lane_kernel
-def _freeze_if_due(memory: Floats, evidence: Evidence) -> None:
-    if evidence.frozen_rows >= min(FARTHEST_TRIAL, NEAREST_TRIAL + evidence.rows // 2):
-        evidence.frozen_rows, evidence.frozen_steps = 0, 0.0
+def _freeze_if_due(memory: Floats, stats: Statistics) -> None:
+    if stats.frozen_rows >= min(FARTHEST_TRIAL, NEAREST_TRIAL + stats.rows // 2):
+        stats.frozen_rows, stats.frozen_steps = 0, 0.0
         start, frozen_start = int(memory[BELIEFS]), int(memory[FROZEN])
         for at in range(0, frozen_start - start, LANES):
             store(memory, frozen_start + at, load(memory, start + at))
 
 
 @lane_kernel
-def _is_horizon_trial(evidence: Evidence, frozen: Beliefs, label: int) -> bool:
+def _is_horizon_trial(stats: Statistics, frozen: Beliefs, label: int) -> bool:
     chosen = (
-        evidence.rows < _HORIZON_WARM_UP
-        or evidence.frozen_rows % _BURST_PERIOD >= _BURST_PERIOD - _BURST
+        stats.rows < _HORIZON_WARM_UP or stats.frozen_rows % _BURST_PERIOD >= _BURST_PERIOD - _BURST
     )
-    return chosen and evidence.frozen_rows >= NEAREST_TRIAL and label < frozen.classes
+    return chosen and stats.frozen_rows >= NEAREST_TRIAL and label < frozen.classes
 
 
 @lane_kernel
@@ -183,7 +182,7 @@ def _open(memory: Floats) -> tuple[Any, Any, Any, Any]:
     return (
         _open_plan(memory, int(memory[PLAN])),
         _open_beliefs(memory, int(memory[BELIEFS])),
-        _open_evidence(memory, int(memory[EVIDENCE])),
+        _open_statistics(memory, int(memory[STATISTICS])),
         _open_scratch(memory, int(memory[SCRATCH])),
     )
 
@@ -191,50 +190,50 @@ def _open(memory: Floats) -> tuple[Any, Any, Any, Any]:
 @lane_kernel
 def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: float) -> bool:
     """Returns whether a feature must restart."""
-    plan, beliefs, evidence, scratch = _open(memory)
-    ahead = steps_ahead(evidence, position)
+    plan, beliefs, stats, scratch = _open(memory)
+    ahead = steps_ahead(stats, position)
     weight = min(max(weight, 1e-9), 1e6) / (1 + max(-ahead, 0.0) / _LATENESS_THAT_HALVES)
     step_weight = min(weight, 4.0)  # a gradient step does not scale as a count does
     if not _was_just_scored(plan, scratch, raw, ahead):
         _score(plan, beliefs, scratch, raw, ahead, False)
     if label == beliefs.classes:
-        _place_new_class(plan, beliefs, evidence, label)
+        _place_new_class(plan, beliefs, stats, label)
     elif beliefs.classes > 1:
-        _learn_from_errors(plan, beliefs, evidence, scratch, label, step_weight)
-    journal_means(plan, beliefs, evidence, label, _journal_entry(evidence))
-    if screen(plan, beliefs, evidence, scratch, raw, label, weight):
+        _learn_from_errors(plan, beliefs, stats, scratch, label, step_weight)
+    journal_means(plan, beliefs, stats, label, _journal_entry(stats))
+    if screen(plan, beliefs, stats, scratch, raw, label, weight):
         set_residuals(plan, beliefs, scratch, beliefs.mean, ahead)
         score_heads(plan, beliefs, scratch)
         if plan.active[CENTROIDS]:
             score_centroids(plan, beliefs, scratch)
     scratch.is_scored = 0
-    note_time(evidence, position, ahead)
-    track_scales(plan, beliefs, evidence, scratch, max(beliefs.classes, label + 1))
-    _learn_places(plan, beliefs, evidence, scratch, label, weight, ahead)
-    evidence.rows += 1
-    refresh_due(plan, beliefs, evidence, scratch, label)
+    note_time(stats, position, ahead)
+    track_scales(plan, beliefs, stats, scratch, max(beliefs.classes, label + 1))
+    _learn_places(plan, beliefs, stats, scratch, label, weight, ahead)
+    stats.rows += 1
+    refresh_due(plan, beliefs, stats, scratch, label)
     if plan.learns_horizon:
-        evidence.frozen_rows += 1
+        stats.frozen_rows += 1
         frozen = _open_beliefs(memory, int(memory[FROZEN]))
-        if _is_horizon_trial(evidence, frozen, label):
-            _score(plan, frozen, scratch, raw, evidence.frozen_steps, False)
-            learn_weights(plan, frozen, evidence, scratch, FAR_POOL, label, step_weight)
-        _freeze_if_due(memory, evidence)
-    return bool(evidence.must_restart)
+        if _is_horizon_trial(stats, frozen, label):
+            _score(plan, frozen, scratch, raw, stats.frozen_steps, False)
+            learn_weights(plan, frozen, stats, scratch, FAR_POOL, label, step_weight)
+        _freeze_if_due(memory, stats)
+    return bool(stats.must_restart)
 
 
 @lane_kernel
 def _answer(memory: Floats, raw: Floats, position: float, past: bool) -> int:
     """Fill `scratch.proba`, and return the likeliest class."""
-    plan, beliefs, evidence, scratch = _open(memory)
-    ahead = 0.0 if past else steps_ahead(evidence, position)
+    plan, beliefs, stats, scratch = _open(memory)
+    ahead = 0.0 if past else steps_ahead(stats, position)
     if ahead < 0:
         return IS_PAST
     _score(plan, beliefs, scratch, raw, ahead, past)
     if not past:
         _was_just_scored(plan, scratch, raw, ahead)
         scratch.is_scored = 1
-        blend_weights(plan, evidence, scratch, ahead)
+        blend_weights(plan, stats, scratch, ahead)
     pool(plan, beliefs, scratch)
     best = 0
     for label in range(1, beliefs.classes):
@@ -277,10 +276,10 @@ def run(
     start: int,
 ) -> tuple[int, int]:
     """Go through the rows from `start` until one needs attention; returns its index and why."""
-    plan, beliefs, evidence, scratch = _open(memory)
+    plan, beliefs, stats, scratch = _open(memory)
     for index in range(start, len(values)):
         raw, position = values[index], positions[index]
-        too_old[index] = position < evidence.latest and position < oldest_position(plan, evidence)
+        too_old[index] = position < stats.latest and position < oldest_position(plan, stats)
         if asks[index]:
             if _answer(memory, raw, position, False) == IS_PAST:
                 return index, IS_PAST

@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
+from nsda_stream.dynamics.adaptive import storage
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.past import Past
 from nsda_stream.dynamics.adaptive.priors import FREQUENCY_PRIOR
-from nsda_stream.dynamics.adaptive.recipe import EXPERT_NAMES, LDA, QDA, Recipe
+from nsda_stream.dynamics.adaptive.recipe import Recipe, expert_names
 from nsda_stream.dynamics.adaptive.restart import restart_features
-from nsda_stream.dynamics.adaptive.state import CENTROID_CHUNKS, NEAR_POOL, Beliefs
+from nsda_stream.dynamics.adaptive.state import NEAR_POOL
 from nsda_stream.dynamics.adaptive.step import ANSWER, ANSWER_PAST, IS_PAST, bare_step, run
 from nsda_stream.dynamics.protocol import NO_CLASS, Moments, Names, Rows, Settings, Tracker
-from nsda_stream.jit.lanes import LANES
 
 _FIRST_JOURNAL = 64  # rows; it doubles as needed, up to the lag
 
@@ -56,8 +56,8 @@ class AdaptiveTracker(Tracker):
 
     def _make_room(self, rows: int) -> None:
         before = self._layout
-        if before.evidence.rows + rows > len(before.evidence.journal_class):
-            self._lay_out(before.evidence.rows + rows)
+        if before.stats.rows + rows > len(before.stats.journal_class):
+            self._lay_out(before.stats.rows + rows)
             self._layout.take(before)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -119,13 +119,13 @@ class AdaptiveTracker(Tracker):
 
     @property
     def oldest(self) -> float:
-        evidence, kept = self._layout.evidence, self._layout.plan.kept_rows
-        rows = evidence.rows
-        return -math.inf if rows <= kept else float(evidence.journal_position[rows % kept])
+        stats, kept = self._layout.stats, self._layout.plan.kept_rows
+        rows = stats.rows
+        return -math.inf if rows <= kept else float(stats.journal_position[rows % kept])
 
     @property
     def steps(self) -> int:
-        return self._layout.evidence.rows
+        return self._layout.stats.rows
 
     def smooth(self, *, refit: bool) -> Moments:
         return self._view_of_past().path()
@@ -136,59 +136,14 @@ class AdaptiveTracker(Tracker):
         return counts / counts.sum() if fixed is None else fixed
 
     def diagnostics(self) -> dict[str, Any]:
-        names = dict(EXPERT_NAMES)
-        for index, member in enumerate(self._recipe.members):
-            names |= {LDA + index: f"{member.name} lda", QDA + index: f"{member.name} qda"}
-        weights = self._layout.evidence.weights[NEAR_POOL].tolist()
+        names, weights = expert_names(self._recipe), self._layout.stats.weights[NEAR_POOL].tolist()
         active = np.flatnonzero(self._layout.plan.active).tolist()
         return {"weights": {names[expert]: weights[expert] for expert in active}}
 
     def state(self) -> dict[str, Any]:
-        layout, evidence = self._layout, self._layout.evidence.values()
-        for name in evidence:
-            if name.startswith("journal_"):  # its spare room depends on how rows were batched
-                evidence[name] = evidence[name][: self.steps]
-        return {
-            "beliefs": layout.beliefs.values(),
-            "frozen": layout.frozen.values(),
-            "evidence": evidence,
-        }
+        return storage.to_tree(self._layout, self._recipe)
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        evidence = dict(state["evidence"])
-        rows, entries = evidence["rows"], len(evidence["journal_class"])
-        lag = self._settings.lag
-        if entries != (rows if lag is None else min(rows, lag + 1)):
-            raise ValueError("the journal's length does not fit the rows learned")
-        self._lay_out(rows)
-        layout = self._layout
-        for name, array in evidence.items():
-            if name.startswith("journal_"):
-                spare = len(layout.evidence.journal_class) - entries
-                evidence[name] = np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1))
-        layout.beliefs.take(state["beliefs"], exact=True)
-        layout.frozen.take(state["frozen"], exact=True)
-        layout.evidence.take(evidence, exact=True)
-        self._check_indices()
-
-    def _check_indices(self) -> None:
-        """The kernels do not check bounds, so a snapshot must not be able to steer them out."""
-        layout, classes = self._layout, len(self._labels)
-        evidence, chunks = layout.evidence, len(layout.beliefs.chunk_class)
-        bounds: list[tuple[Any, int]] = [
-            (evidence.journal_class, max(classes - 1, 0)),
-            (evidence.open_slots, LANES * bool(chunks)),
-            (evidence.open_chunk, max(chunks - 1, 0)),
-            (evidence.next_chunk, max(chunks - 1, 0)),
-            (classes - layout.beliefs.classes, 0),
-        ]
-        each: Beliefs
-        for each in (layout.beliefs, layout.frozen):
-            bounds += [
-                (each.classes, classes),
-                (each.chunks_used, chunks),
-                (each.chunk_class, max(classes - 1, 0)),
-                (each.centroids_used, CENTROID_CHUNKS * LANES),
-            ]
-        if not all(np.all((value >= 0) & (value <= most)) for value, most in bounds):
-            raise ValueError("an index in the model's state is out of range")
+        classes = len(self._labels)
+        self._lay_out(storage.rows_learned(state, self._settings.lag, classes))
+        storage.fill_from_tree(self._layout, self._recipe, state, classes)

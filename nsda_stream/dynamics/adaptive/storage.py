@@ -1,0 +1,163 @@
+"""What a snapshot holds of the default model, and the checks on it.
+
+The tree has a table of fields for each arena that learns, and the names of the filters and experts
+in the order of the arrays' axes. Every field, filter and expert must be there, so a migration has
+to add a new one. A field that is stored as None starts at its initial value.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nsda_stream.arrays import Ints
+from nsda_stream.checks import whole_number
+from nsda_stream.dynamics.adaptive.layout import Layout
+from nsda_stream.dynamics.adaptive.recipe import Recipe, expert_names
+from nsda_stream.dynamics.adaptive.state import BY_EXPERT, CENTROID_CHUNKS
+from nsda_stream.jit.arena import Arena, Field
+from nsda_stream.jit.lanes import LANES
+
+# A field is stored under the name that it had when it was added. These have been renamed since.
+_STORED_NAMES = {"squared_errors": "surprise"}
+
+_MAY_BE_NAN = {"half_origin"}
+_MAY_BE_INFINITE = {"journal_variance"}
+_NEVER_NEGATIVE = {
+    *("variance", "deviation", "relevance", "remembered_weight", "centroid_mass", "frequency"),
+    *("recency", "ticks", "typical_gap", "rows_per_tick", "sightings", "class_weight"),
+    *("scatter_weight", "recent_error", "squared_errors", "weights", "journal_steps"),
+}
+_LARGEST_COUNT = 2**62
+
+
+def _arenas(layout: Layout) -> dict[str, Arena]:
+    return {"beliefs": layout.beliefs, "frozen": layout.frozen, "statistics": layout.stats}
+
+
+def to_tree(layout: Layout, recipe: Recipe) -> dict[str, Any]:
+    """All that `layout` has learned under `recipe`, as a tree. Most of its arrays are views."""
+    experts = expert_names(recipe)
+    tree: dict[str, Any] = {
+        "filters": [member.name for member in recipe.members],
+        "experts": list(experts.values()),
+    }
+    for part, arena in _arenas(layout).items():
+        tree[part] = {}
+        for name, field in arena.fields.items():
+            value = getattr(arena, name)
+            for axis, size in enumerate(field.axes):
+                if size is BY_EXPERT:
+                    value = value.take(list(experts), axis)
+                elif size == "journal":  # its spare room depends on how the rows were batched
+                    value = value[: layout.stats.rows]
+            tree[part][_STORED_NAMES.get(name, name)] = value
+    return tree
+
+
+def rows_learned(tree: Mapping[str, Any], lag: int | None, classes: int) -> int:
+    """The rows that the stored model has learned, which size its journal under this `lag`."""
+    rows, entries = tree["statistics"]["rows"], len(tree["statistics"]["journal_class"])
+    rows = whole_number("rows", rows, least=min(classes, 1))
+    if entries != (rows if lag is None else min(rows, lag + 1)):
+        raise ValueError("the journal's length does not fit the rows learned")
+    return int(rows)
+
+
+def fill_from_tree(layout: Layout, recipe: Recipe, tree: Mapping[str, Any], classes: int) -> None:
+    """Put `tree` into a new `layout` of `recipe` with that many `classes`, or raise ValueError."""
+    filters = _places("filters", tree, dict(enumerate(each.name for each in recipe.members)))
+    places = {
+        "members": filters,
+        "factors": _factor_places(filters, layout.plan.quadratic_members, classes),
+        "experts": _places("experts", tree, expert_names(recipe)),
+        "journal": np.arange(len(tree["statistics"]["journal_class"])),
+    }
+    for part, arena in _arenas(layout).items():
+        name_of = {_STORED_NAMES.get(name, name): name for name in arena.fields}
+        _check_same_names(f"fields of {part}", list(tree[part]), list(name_of))
+        for stored, value in tree[part].items():
+            if value is not None:
+                _check_values(name_of[stored], arena.fields[name_of[stored]], value)
+                _put(arena, name_of[stored], value, places)
+    layout.drop_idle_experts()
+    _check_indices(layout, classes)
+
+
+def _check_same_names(what: str, stored: list[Any], wanted: list[str]) -> None:
+    missing = [name for name in wanted if name not in stored]
+    if missing:
+        raise ValueError(f"the {what} lack {missing}")
+    if len(stored) != len(wanted):
+        raise ValueError(f"the {what} should be {wanted}, not {stored}")
+
+
+def _places(what: str, tree: Mapping[str, Any], names: Mapping[int, str]) -> Ints:
+    """For each stored filter or expert, its index in the code."""
+    _check_same_names(what, list(tree[what]), list(names.values()))
+    index_of = {name: index for index, name in names.items()}
+    return np.array([index_of[name] for name in tree[what]])
+
+
+def _factor_places(filters: Ints, quadratic: int, classes: int) -> Ints:
+    """The pooled covariances, and then by class those of the filters with a QDA head."""
+    own = len(filters) + quadratic * np.arange(classes)[:, None] + filters[filters < quadratic]
+    return np.concatenate([filters, own.ravel()])
+
+
+def _check_values(name: str, field: Field, value: Any) -> None:
+    array = np.asarray(value)
+    is_count = field.dtype is np.int64
+    if array.dtype != field.dtype or array.ndim != len(field.axes):
+        raise ValueError(f"{name} must be {np.dtype(field.dtype)} with {len(field.axes)} axes")
+    if name not in _MAY_BE_NAN and np.isnan(array).any():
+        raise ValueError(f"{name} holds NaN")
+    if name not in _MAY_BE_INFINITE and np.isinf(array).any():
+        raise ValueError(f"{name} holds an infinity")
+    if (is_count or name in _NEVER_NEGATIVE) and (array < 0).any():
+        raise ValueError(f"{name} holds a negative number")
+    if is_count and (array > _LARGEST_COUNT).any():
+        raise ValueError(f"{name} holds a count that is too large")
+
+
+def _put(arena: Arena, name: str, value: Any, places: Mapping[str, Ints]) -> None:
+    axes, target = arena.fields[name].axes, getattr(arena, name)
+    if not axes:
+        setattr(arena, name, value)
+        return
+    indices = [
+        places.get("experts" if axis is BY_EXPERT else str(axis), np.arange(size))[:size]
+        for axis, size in zip(axes, target.shape, strict=True)
+    ]
+    shape = tuple(map(len, indices))
+    if np.shape(value) != shape:
+        raise ValueError(f"{name} has the shape {np.shape(value)}, not {shape}")
+    is_in_order = all((each == np.arange(len(each))).all() for each in indices)
+    target[tuple(map(slice, shape)) if is_in_order else np.ix_(*indices)] = value
+
+
+def _check_indices(layout: Layout, classes: int) -> None:
+    """The kernels do not check bounds, so a snapshot must not be able to steer them out."""
+    stats, chunks = layout.stats, len(layout.beliefs.chunk_class)
+    bounds: list[tuple[str, Any, int]] = [
+        ("journal_class", stats.journal_class, classes - 1),
+        ("open_slots", stats.open_slots, LANES * bool(chunks)),
+        ("open_chunk", stats.open_chunk, chunks - 1),
+        ("next_chunk", stats.next_chunk, chunks - 1),
+        ("restart", stats.restart, 0),
+        ("classes", classes, layout.beliefs.classes),
+    ]
+    for each in (layout.beliefs, layout.frozen):
+        bounds += [
+            ("classes", each.classes, classes),
+            ("chunks_used", each.chunks_used, chunks),
+            ("chunk_class", each.chunk_class, classes - 1),
+            ("centroids_used", each.centroids_used, CENTROID_CHUNKS * LANES),
+        ]
+    for name, value, most in bounds:
+        if np.any(value > max(most, 0)):
+            raise ValueError(f"an index in the model's state is out of range: {name}")
+    if (layout.beliefs.unborn[:classes] != 0).any() or (
+        layout.beliefs.unborn[classes:] > -1e9
+    ).any():
+        raise ValueError("the classes marked as seen are not the model's classes")
