@@ -99,11 +99,19 @@ class Engine:
 
     def process(self, batch: Batch) -> Outcome:
         work = _Work(batch, *self._one_hot.columns(batch), len(self._learner.labels))
-        ends = [*np.flatnonzero(~batch.has_features).tolist(), len(batch)]
+        for name in sorted(batch.undeclared, reverse=True):
+            for index, text in enumerate(batch.texts[name]):
+                if text is not None:
+                    work.answers.refused[index] = TypeError(
+                        f"field {name!r} is text ({text[:30]!r}) where a number is expected; "
+                        "if it holds text, name it with --categorical or --ignore"
+                    )
+        labels = np.flatnonzero(~batch.has_features).tolist()
+        ends = [*sorted({*labels, *work.answers.refused}), len(batch)]
         start = 0
         for end in ends:
             self._process_with_features(work, start, end)
-            if end < len(batch):
+            if end < len(batch) and end not in work.answers.refused:
                 self._process_one(work, end)
             start = end + 1
         answers = work.answers

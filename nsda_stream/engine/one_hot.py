@@ -33,6 +33,8 @@ class OneHot:
             return batch.names, batch.values
         names, blocks = list(batch.names), [batch.values]
         for name, column in batch.texts.items():
+            if name in batch.undeclared:
+                continue
             encoded_names, block = self.encode(name, column)
             names += encoded_names
             blocks.append(block)

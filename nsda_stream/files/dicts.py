@@ -24,7 +24,7 @@ from nsda_stream.files.table import (
 )
 from nsda_stream.files.text import Block
 from nsda_stream.records.batch import label_text
-from nsda_stream.records.decoding import parse_json
+from nsda_stream.records.parsing import parse_json
 
 RIVER_PREFIX = "river:"
 NESTED = pa.list_(pa.null())

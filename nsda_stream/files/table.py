@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from nsda_stream.arrays import Ints
 from nsda_stream.files.options import InputError, Notices, quoted
-from nsda_stream.records.decoding import MAX_FIELDS
+from nsda_stream.records.limits import MAX_FIELDS
 
 Cells = Any
 """A `pyarrow.Array`: of text as the file has it, or of the type that the format gives."""

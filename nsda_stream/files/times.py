@@ -17,7 +17,7 @@ from nsda_stream.files.numbers import NumberColumn, NumberStyle, blanked, is_tex
 from nsda_stream.files.options import InputError, ReadOptions, quoted
 from nsda_stream.files.table import Cells
 from nsda_stream.records.batch import label_text
-from nsda_stream.records.decoding import YEARS
+from nsda_stream.records.limits import YEARS
 
 _UNITS = {
     "s": ("seconds", 1e6),

@@ -21,7 +21,7 @@ from nsda_stream.files.numbers import (
 from nsda_stream.files.options import quoted
 from nsda_stream.files.table import Cells, folded, tidy
 from nsda_stream.records.batch import label_text
-from nsda_stream.records.decoding import MAX_TEXT
+from nsda_stream.records.limits import MAX_TEXT
 
 _MOST_SPELLINGS = 10_000
 _WHOLE_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,14})([.,]0{1,2}|[.,]0{4,}|[.,]\d+[eE][+-]\d\d?)?")

@@ -2,10 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.clock import date_of
+
+
+class Change(IntEnum):
+    """What a record of a change stream does to the row that has its id."""
+
+    NONE = 0
+    """The record is not from a change stream."""
+    INSERT = 1
+    UPDATE = 2
+    """Also a row of a snapshot, which may have been sent before."""
 
 
 @dataclass(frozen=True)
@@ -29,23 +40,32 @@ class Batch:
     sources: Ints
     """(n,): where each record came from, such as a line number or an offset."""
     texts: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
-    """The columns to one-hot encode, each with n entries."""
+    """The columns of categories, each with n entries."""
     ids: Sequence[str | int | None] | None = None
     tags: Sequence[Any] | None = None
     """The `time` of each message; by default it is made from the stamp."""
     keys: Sequence[bytes | None] | None = None
     """Carried through to the record's messages."""
+    undeclared: frozenset[str] = frozenset()
+    """Those of `texts` that no option names as categorical. They may be among `names` too."""
+    changes: Ints | None = None
+    """(n,), of `Change`."""
+    label_stamps: Floats | None = None
+    """(n,): when each record's label became known, as `stamps`; NaN where that is not given."""
 
     def __len__(self) -> int:
         return len(self.values)
 
     def tag(self, index: int) -> Any:
+        """The time that the messages about record `index` report."""
         if self.tags is not None:
             return self.tags[index]
         return time_tag(float(self.stamps[index]), bool(self.dated[index]))
 
 
 def take(batch: Batch, rows: slice | Ints) -> Batch:
+    """The batch of these `rows` of `batch`, in the order given."""
+
     def part(column: Sequence[Any]) -> Sequence[Any]:
         return column[rows] if isinstance(rows, slice) else [column[i] for i in rows.tolist()]
 
@@ -62,10 +82,14 @@ def take(batch: Batch, rows: slice | Ints) -> Batch:
         None if batch.ids is None else part(batch.ids),
         None if batch.tags is None else part(batch.tags),
         None if batch.keys is None else part(batch.keys),
+        batch.undeclared,
+        None if batch.changes is None else batch.changes[rows],
+        None if batch.label_stamps is None else batch.label_stamps[rows],
     )
 
 
 def time_tag(stamp: float, dated: bool) -> str | float | None:
+    """How a message reports `stamp`: in ISO 8601 if it is `dated`, and None if it is NaN."""
     if stamp != stamp:
         return None
     if dated:

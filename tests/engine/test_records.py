@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from nsda_stream import NSDAClassifier
 from nsda_stream.engine.core import Engine
-from nsda_stream.records.decoding import MAX_FIELDS, MAX_RECORD_BYTES, decode_dicts, decode_json
+from nsda_stream.records.decoding import decode_dicts, decode_json
+from nsda_stream.records.limits import MAX_FIELDS, MAX_RECORD_BYTES
 from nsda_stream.records.schema import Schema
 
 SCHEMA = Schema(ignore=("meta",), categorical=("site",))
@@ -23,8 +24,12 @@ BAD_RECORDS = {
     "half a surrogate": (b'{"a": NaN, "label": "\\ud800"}', "not JSON"),
     "array": (b"[1, 2]", "not a JSON object"),
     "null": (b"null", "not a JSON object"),
-    "text feature": (b'{"a": "1.5", "label": "x"}', "field 'a' is text"),
-    "nested feature": (b'{"a": {"b": 1}}', "field 'a' is an object"),
+    "wire format": (b"\x00\x00\x00\x00\x07\x02\x04", "pass --schema-registry URL"),
+    "one path twice": (b'{"a.b": 1, "a": {"b": 2}}', "two fields with the path 'a.b'"),
+    "long text": (b'{"a": "%s"}' % (b"x" * 1001), "field 'a' is too long"),
+    "long path": (b'{"%s": {"%s": [1]}}' % (b"x" * 600, b"y" * 600), "path is too long"),
+    "long array": (json.dumps({"a": [0] * 100_000}).encode(), "too many fields"),
+    "deep feature": (b'{"a": %s}' % (b"[" * 32 + b"]" * 32), "nested more than"),
     "array label": (b'{"a": 1, "label": [1]}', "field 'label' is an array"),
     "object id": (b'{"a": 1, "id": {}}', "field 'id' is an object"),
     "long label": (b'{"a": 1, "label": "%s"}' % (b"x" * 1001), "field 'label' is too long"),
@@ -43,6 +48,7 @@ BAD_RECORDS = {
     "year 1": (b'{"a": 1, "time": "0001-01-01T00:00:00+01:00"}', "absurd time"),
     "year 9999": (b'{"a": 1, "time": "9999-12-31"}', "absurd time"),
     "huge time": (b'{"a": 1, "time": 1e300}', "absurd time"),
+    "huge quoted time": (b'{"a": 1, "time": "1e300"}', "absurd time"),
     "nothing": (b'{"id": 3}', "neither features nor a label"),
     "label alone": (b'{"label": "x"}', "neither features nor an id"),
 }
