@@ -73,6 +73,9 @@ def serve(
     dead_letter_topic: Annotated[
         str | None, _text("TOPIC", "By default OUTPUT-dead-letter.")
     ] = None,
+    replication_factor: Annotated[
+        int | None, _count("For the topics that the service creates; by default the input's.")
+    ] = None,
     metrics_port: Annotated[int | None, _text("PORT", "Serve /metrics and /health.")] = None,
     metrics_host: Annotated[str | None, _text("HOST", "Where to listen (127.0.0.1).")] = None,
     verbose: Annotated[bool, _flag("--verbose", "Show the Kafka client's own log too.")] = False,

@@ -8,11 +8,19 @@ from typing import Any, Literal, Self
 
 import msgspec
 
+from nsda_stream.config import parse_duration
 from nsda_stream.engine.core import MAX_WAITING
 from nsda_stream.engine.keyed import MAX_KEYS
 
 MAX_WAITING_PER_KEY = 1000
-_COUNTS = ("batch_size", "max_keys", "max_waiting", "snapshot_every", "broker_timeout")
+_COUNTS = (
+    "batch_size",
+    "max_keys",
+    "max_waiting",
+    "snapshot_every",
+    "broker_timeout",
+    "replication_factor",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,11 +30,19 @@ class Settings:
     input: str
     output: str
     group: str
+    labels_topic: str | None = None
+    """Labels for the input's ids, in a topic that is partitioned as the input is."""
+    schema_registry: str | None = field(default=None, repr=False)
+    """The URL of a Confluent schema registry. It may hold a password."""
     instance_id: str | None = None
     """Static membership: an instance that restarts under its name resumes at once."""
     per_key: bool = False
     max_keys: int = MAX_KEYS
     """In each partition."""
+    key_ttl: str | float | None = None
+    """Drop a key that has been silent this long in the stream's time: "30d", or seconds."""
+    observe: bool | None = None
+    """Whether to learn from unlabelled records. None leaves it to the model or its state."""
     revisions: bool = False
     max_waiting: int | None = None
     """Records that each model holds for a label: 100,000, or 1,000 with `per_key`."""
@@ -38,6 +54,8 @@ class Settings:
     """Go on where input, offsets or state have been lost, rather than stop."""
     state_topic: str | None = None
     dead_letter_topic: str | None = None
+    replication_factor: int | None = None
+    """Of the topics that the service creates; by default the input's."""
     batch_size: int = 2000
     snapshot_every: float = 30.0
     """In seconds."""
@@ -61,11 +79,35 @@ class Settings:
             raise ValueError("the group needs a name")
         if self.instance_id is not None:
             check_name(self.instance_id, "the instance id")
-        topics = [self.input, self.output, self.state, self.dead_letters]
-        for topic, role in zip(topics, ("input", "output", "state", "dead-letter"), strict=True):
+        if self.key_ttl_seconds is not None and not self.per_key:
+            raise ValueError("key_ttl drops the models of keys, so it needs per_key (--per-key)")
+        for role, topic in self.topics.items():
             check_name(topic, f"the {role} topic")
-            if topics.count(topic) > 1:
+            if list(self.topics.values()).count(topic) > 1:
                 raise ValueError(f"{topic!r} is the {role} topic, and cannot be another as well")
+
+    @property
+    def topics(self) -> dict[str, str]:
+        """The name of each topic that the service uses, by its role."""
+        labels = {} if self.labels_topic is None else {"labels": self.labels_topic}
+        written = {"output": self.output, "state": self.state, "dead-letter": self.dead_letters}
+        return {"input": self.input} | labels | written
+
+    @property
+    def key_ttl_seconds(self) -> float | None:
+        """`key_ttl` as a number."""
+        if self.key_ttl is None:
+            return None
+        try:
+            seconds = float(self.key_ttl)
+        except ValueError:
+            try:
+                seconds = parse_duration(str(self.key_ttl)).total_seconds()
+            except ValueError as error:
+                raise ValueError(f"key_ttl: {error}") from None
+        if not 0 < seconds < math.inf:
+            raise ValueError(f"key_ttl must be positive, not {self.key_ttl!r}")
+        return seconds
 
     @property
     def state(self) -> str:
