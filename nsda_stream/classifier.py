@@ -100,7 +100,11 @@ class NSDAClassifier(base.MiniBatchClassifier):
         """Learn that `x` had the label `y` at the time `t`, with the weight of `w` rows."""
         if type(w) is not float or w != 1.0:
             w = frames.check_weight(w)
-        self._learner.learn(x, y, None if t is None else stamp_of(t), w)
+        self._learner.learn(x, y, None if t is None else stamp_of(t), w, None, True)
+
+    def observe_one(self, x: Mapping[Any, Any], t: Time | None = None) -> None:
+        """Learn from a row whose label is unknown, or not known yet."""
+        self._learner.observe(x, None if t is None else stamp_of(t), True)
 
     def predict_proba_one(  # type: ignore[override]
         self, x: Mapping[Any, Any], t: Time | None = None
@@ -139,17 +143,16 @@ class NSDAClassifier(base.MiniBatchClassifier):
         weights = frames.read_weights(w, len(values))
         codes[weights == 0] = NO_CLASS
         asks = np.zeros(len(values), np.bool_)
-        self._learner.run_all_or_nothing(
-            Table(names, values, labels, codes, stamps, weights, asks, kind.dated, kind.utc_offset)
-        )
+        table = Table(names, values, labels, codes, stamps, weights, asks, *kind[1:], recalls=True)
+        self._learner.run_all_or_nothing(table)
+
+    def observe_many(self, X: Any, t: Any = None) -> None:
+        """Observe a frame's rows in order. If a row is refused, none is observed."""
+        table = _unlabelled_table(X, t, asks=False)
+        self._learner.run_all_or_nothing(table._replace(observes=True, recalls=True))
 
     def _answer_frame(self, X: Any, t: Any) -> Floats:
-        names, values = frames.read_frame(X)
-        size = len(values)
-        stamps, kind = frames.read_times(t, size)
-        unlabelled, asks = np.full(size, NO_CLASS, np.int64), np.ones(size, np.bool_)
-        table = Table(names, values, (), unlabelled, stamps, np.ones(size), asks, kind.dated)
-        answers = self._learner.run(table, stop_at_refusal=True)
+        answers = self._learner.run(_unlabelled_table(X, t, asks=True), stop_at_refusal=True)
         raise_first_refusal(answers)
         if answers.too_old.any():
             index = int(answers.too_old.argmax())
@@ -213,6 +216,14 @@ class NSDAClassifier(base.MiniBatchClassifier):
         except (ValueError, TypeError) as error:
             raise SnapshotError(f"cannot load {source}: {error}") from error
         return model
+
+
+def _unlabelled_table(X: Any, t: Any, *, asks: bool) -> Table:
+    names, values = frames.read_frame(X)
+    size = len(values)
+    stamps, kind = frames.read_times(t, size)
+    codes, weights = np.full(size, NO_CLASS, np.int64), np.ones(size)
+    return Table(names, values, (), codes, stamps, weights, np.full(size, asks), *kind[1:])
 
 
 def _as_python_reads_them(labels: list[Any]) -> list[Any]:

@@ -5,7 +5,6 @@ In between, a time is a *stamp*: the number itself, or for a date its microsecon
 
 import copy
 import datetime as dt
-import math
 import numbers
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
+from nsda_stream.checks import finite_number, flag
 
 Time = float | dt.date | np.datetime64
 Step = float | dt.timedelta | np.timedelta64
@@ -82,8 +82,9 @@ def _step_width(step: object) -> tuple[float, bool]:
 class Clock:
     """Where a stream stands in time.
 
-    Until a row is learned with a time, each learned row is the next step. From then on the
-    stream is `timed`, and a row without a time belongs to the latest time learned.
+    The rows that move it are those learned, and those observed by a tracker that observes. Until
+    one of them has a time, each is the next step. From then on the stream is `timed`, and a row
+    without a time belongs to the latest time so far.
     """
 
     def __init__(self, origin: Time | None, step: Step) -> None:
@@ -106,14 +107,14 @@ class Clock:
         return self._step * SECOND if dated else self._step
 
     def advance(self, position: float) -> None:
-        """Note that a row was learned at `position`."""
+        """Note that a row was learned or observed at `position`."""
         if position > self.latest or not self.started:
             self.latest = position
             self.started = True
         self.now = self.latest if self.timed else self.latest + 1
 
     def anchored(self, stamp: Stamp) -> "Clock":
-        """The clock as it would be were `stamp` the first time learned."""
+        """The clock as it would be were `stamp` the first time to move it."""
         self._check_step_suits(stamp)
         clock = copy.copy(self)
         clock.timed = True
@@ -146,31 +147,47 @@ class Clock:
         rounding = 0.0 if dated else max(abs(value), abs(origin)) / width
         return whole if abs(position - whole) <= _ROUNDING * max(rounding, abs(whole)) else position
 
-    def positions(self, stamps: Floats, dated: bool, learned: Bools) -> Floats:
-        """Positions (n,) of a batch whose stamps are NaN where absent.
+    def positions(
+        self, stamps: Floats, dated: bool, moves: Bools, given: Floats | None = None
+    ) -> Floats:
+        """Positions (n,) of a batch, in which the rows of `moves` advance the clock in turn.
 
-        The clock must be `timed` already if a learned row has a stamp.
+        `stamps` is NaN where absent, and there a position in `given` stands in unless it is NaN
+        too. The clock must be `timed` already if a row that moves it has a stamp.
         """
         absent = np.isnan(stamps)
         if not self.timed:
-            positions = self.now + np.cumsum(learned) - learned
+            positions = self._counted(moves, given)
             for index in np.flatnonzero(~absent):
                 clock = copy.copy(self)
                 clock.now = positions[index]
                 positions[index] = clock.position(Stamp(float(stamps[index]), dated))
-            return np.asarray(positions, dtype=np.float64)
-        if absent.all():
-            return np.full(len(stamps), self.latest)
+            return positions
+        positions = stamps.copy() if absent.all() else self._stamped(stamps, dated)
+        if given is not None:
+            positions[absent] = given[absent]
+            absent = np.isnan(positions)
+        if absent.any():
+            latest = np.maximum.accumulate(np.where(moves & ~absent, positions, self.latest))
+            positions[absent] = np.maximum(latest, self.latest)[absent]
+        return positions
+
+    def _counted(self, moves: Bools, given: Floats | None) -> Floats:
+        """Positions on an untimed clock. A given one moves it only by lying past the latest."""
+        if given is None:
+            return np.asarray(self.now + np.cumsum(moves) - moves, dtype=np.float64)
+        is_given = ~np.isnan(given)
+        steps = np.cumsum(moves & ~is_given) - (moves & ~is_given)
+        start = np.where(moves & is_given, np.maximum(given + 1 - steps, self.now), self.now)
+        return np.where(is_given, given, np.maximum.accumulate(start) + steps)
+
+    def _stamped(self, stamps: Floats, dated: bool) -> Floats:
         origin, width = self._origin_for(dated), self._width(dated)
         exact = (stamps - origin) / width
         whole = np.rint(exact)
         rounding = 0.0 if dated else np.maximum(np.abs(stamps), abs(origin)) / width
         close = np.abs(exact - whole) <= _ROUNDING * np.maximum(rounding, np.abs(whole))
-        positions = np.where(close, whole, exact)
-        if absent.any():
-            latest = np.maximum.accumulate(np.where(learned & ~absent, positions, self.latest))
-            positions[absent] = np.maximum(latest, self.latest)[absent]
-        return positions
+        return np.where(close, whole, exact)
 
     def stamp_at(self, position: float) -> Stamp:
         origin = self.origin or Stamp(0.0)
@@ -191,9 +208,17 @@ class Clock:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.origin = None if state["origin"] is None else Stamp(*state["origin"])
-        self.timed, self.started = bool(state["timed"]), bool(state["started"])
-        self.latest = float(state["latest"])
+        self.origin = None if state["origin"] is None else _stored_stamp(*state["origin"])
+        self.timed, self.started = flag("timed", state["timed"]), flag("started", state["started"])
+        if self.origin is not None:
+            self._check_step_suits(self.origin)
+        elif self.timed:
+            raise ValueError("the clock has had times, but has no origin")
+        self.latest = finite_number("the clock's latest position", state["latest"])
         self.now = self.latest if self.timed else self.latest + 1
-        if not math.isfinite(self.latest):
-            raise ValueError("the clock's latest position is not finite")
+
+
+def _stored_stamp(value: object, dated: object, utc_offset: object) -> Stamp:
+    if utc_offset is not None:
+        utc_offset = finite_number("the origin's offset from UTC", utc_offset, -86_399, 86_399)
+    return Stamp(finite_number("the origin", value), flag("dated", dated), utc_offset)

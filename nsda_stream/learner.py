@@ -9,10 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.checks import whole_number
 from nsda_stream.clock import Clock, Stamp, stamp_of
-from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Names, Rows, Settings, sorted_names
+from nsda_stream.dynamics.protocol import (
+    NO_CLASS,
+    OBSERVED,
+    Dynamics,
+    Names,
+    Rows,
+    Settings,
+    sorted_names,
+)
 from nsda_stream.errors import RowRefusedError, TooOldError
 from nsda_stream.features import Features
+from nsda_stream.recall import NOT_FOUND, Recall
 
 MAX_CLASSES = 1000
 _NO_ANSWER = np.empty(0)
@@ -30,6 +40,16 @@ class Table(NamedTuple):
     asks: Bools  # (n,)
     dated: bool = False
     utc_offset: float | None = None
+    observes: bool = False  # whether the rows that have no label are observed
+    positions: Floats | None = None  # (n,); unless NaN, for a labelled row's missing stamp
+    recalls: bool = False  # as in `Learner.observe` and `learn`; only for `run_all_or_nothing`
+
+    def position(self, index: int) -> float | None:
+        """The position given for a row that has no stamp."""
+        if self.positions is None or not math.isnan(self.stamps[index]):
+            return None
+        value = float(self.positions[index])
+        return None if math.isnan(value) else value
 
     def stamp(self, index: int) -> Stamp | None:
         value = float(self.stamps[index])
@@ -92,6 +112,7 @@ class Learner:
         self.class_of: dict[Hashable, int] = {}
         self.tracker = dynamics.start(settings)
         self.late_labels = 0
+        self.recall: Recall | None = None  # until a row is observed
 
     def position(self, stamp: Stamp | None) -> float:
         return self.clock.now if stamp is None else self.clock.position(stamp)
@@ -123,9 +144,40 @@ class Learner:
             "to ask that far back, or for a time before step 0, set origin"
         )
 
+    def observe(self, x: Mapping[Any, Any], stamp: Stamp | None, recalls: bool = False) -> None:
+        """Give the tracker a row without a label. With `recalls`, note where it was put.
+
+        Before any class is known, or if the tracker does not observe, this only checks the row.
+        """
+        features, clock, tracker = self.features, self.clock, self.tracker
+        features.read(x)
+        if stamp is None:
+            position = clock.now
+        else:
+            if not clock.timed:
+                clock = clock.anchored(stamp)
+            position = clock.position(stamp)
+        if self.labels and tracker.observes:
+            tracker.observe(features.row, position)
+            self.clock = clock
+            clock.advance(position)
+            if recalls:
+                (self.recall or self._new_recall()).add(features.row, position)
+
+    def _new_recall(self) -> Recall:
+        self.recall = Recall()
+        return self.recall
+
     def learn(
-        self, x: Mapping[Any, Any], label: Hashable, stamp: Stamp | None, weight: float
+        self,
+        x: Mapping[Any, Any],
+        label: Hashable,
+        stamp: Stamp | None,
+        weight: float,
+        position: float | None = None,
+        recalls: bool = False,
     ) -> None:
+        """A missing stamp is stood for by `position`, or with `recalls` by an observed row's."""
         unknown = self.features.read(x)
         try:
             class_index = self.class_of[label]
@@ -133,14 +185,21 @@ class Learner:
             check_label(label)
             class_index = NO_CLASS
         clock = self.clock
-        if stamp is None:
-            position = clock.now
-        else:
+        if stamp is not None:
             if not clock.timed:
                 clock = clock.anchored(stamp)
             position = clock.position(stamp)
         if not weight:
             return
+        recall = self.recall if recalls else None
+        if recall:
+            slot = recall.find(self.features.row, math.nan if position is None else position)
+            if slot == NOT_FOUND:
+                recall = None
+            else:
+                position = recall.position(slot)
+        if position is None:
+            position = clock.now
         late = position < clock.latest and position < self.tracker.oldest
         added = self._features_to_add(unknown) if unknown else None
         if added or class_index == NO_CLASS:
@@ -151,6 +210,8 @@ class Learner:
         clock.advance(position)
         if late:
             self.late_labels += 1
+        if recall:
+            recall.forget(slot)
 
     def _features_to_add(self, unknown: dict[Hashable, float]) -> list[Hashable]:
         """A feature gets a column with its first value, so that None for ever equals absent."""
@@ -209,14 +270,14 @@ class Learner:
         return answers
 
     def run_all_or_nothing(self, table: Table) -> None:
-        """Learn a table, or raise for its first refused row and learn none of it."""
+        """Take a table in, or raise for its first refused row and take none of it."""
         if not self.tracker.refuses_rows and self._routine_rows(table, slice(None)) == len(
             table.asks
         ):
             self.run(table)
             return
         trial = copy.copy(self)
-        trial.clock = copy.copy(self.clock)
+        trial.clock, trial.recall = copy.copy(self.clock), copy.copy(self.recall)
         if self.labels:
             trial.tracker = self.tracker.widened(self.features.names, self.labels)
         raise_first_refusal(trial.run(table, stop_at_refusal=True))
@@ -247,33 +308,56 @@ class Learner:
         span = slice(start, stop)
         classes = self._classes(table, span)
         learned = classes != NO_CLASS
-        positions = self.clock.positions(table.stamps[span], table.dated, learned)
+        observes = table.observes and self.tracker.observes
+        if observes:
+            classes[~learned] = OBSERVED
+        moves = classes != NO_CLASS
         values = self.features.arrange(table.names, table.values[span])
+        positions = self._positions(table, span, values, learned, moves)
         proba = np.zeros((stop - start, len(self.labels)))
         rows = Rows(values, classes, positions, table.weights[span], table.asks[span])
         try:
             self.tracker.run(rows, proba, answers.too_old[span])
         except RowRefusedError as refusal:
             answers.refused[start + refusal.index] = refusal.cause
-            learned[refusal.index :] = False
+            moves[refusal.index :] = False
             stop = start + refusal.index + 1
         answers.put(slice(start, stop), proba[: stop - start])
         answers.positions[span] = positions
-        if learned.any():
-            self.clock.advance(float(positions[learned].max()))
-            self.late_labels += int(np.count_nonzero(answers.too_old[span] & learned))
+        if moves.any():
+            self.clock.advance(float(positions[moves].max()))
+            self.late_labels += int(np.count_nonzero(answers.too_old[span] & learned & moves))
+        if observes and table.recalls:
+            observed = moves & ~learned
+            (self.recall or self._new_recall()).add_rows(values[observed], positions[observed])
         return stop
+
+    def _positions(
+        self, table: Table, span: slice, values: Floats, learned: Bools, moves: Bools
+    ) -> Floats:
+        stamps = table.stamps[span]
+        given = None if table.positions is None else table.positions[span]
+        positions = self.clock.positions(stamps, table.dated, moves, given)
+        if not (table.recalls and self.recall and learned.any()):
+            return positions
+        positions[np.isnan(stamps)] = math.nan
+        self.recall.take_rows(values, learned, positions)
+        return self.clock.positions(stamps, table.dated, moves, positions)
 
     def _run_single(self, table: Table, index: int, answers: Answers) -> None:
         x = dict(zip(table.names, table.values[index].tolist(), strict=True))
         stamp, code = table.stamp(index), table.label_codes[index]
+        given = table.position(index)
         try:
-            position = answers.positions[index] = self.position(stamp)
+            position = answers.positions[index] = self.position(stamp) if given is None else given
             answers.too_old[index] = self.is_too_old(position)
             if table.asks[index]:
                 answers.put(index, self.answer(x, position))
             if code != NO_CLASS:
-                self.learn(x, table.labels[code], stamp, float(table.weights[index]))
+                weight = float(table.weights[index])
+                self.learn(x, table.labels[code], stamp, weight, given, table.recalls)
+            elif table.observes:
+                self.observe(x, stamp, table.recalls)
         except (ValueError, TypeError) as error:
             answers.refused[index] = error
 
@@ -300,6 +384,7 @@ class Learner:
             "labels": list(self.labels),
             "clock": self.clock.state(),
             "late_labels": self.late_labels,
+            "observed": self.recall.state() if self.recall else None,
             "tracker": self.tracker.state() if self.labels else None,
         }
 
@@ -309,7 +394,9 @@ class Learner:
         self.labels = tuple(state["labels"])
         self.class_of = {label: index for index, label in enumerate(self.labels)}
         self.clock.restore(state["clock"])
-        self.late_labels = int(state["late_labels"])
+        self.late_labels = whole_number("late_labels", state["late_labels"], least=0)
+        if state["observed"] is not None:
+            self.recall = Recall.from_state(state["observed"], self.clock.latest)
         if self.labels:
             self.tracker = self.tracker.widened(self.features.names, self.labels)
             self.tracker.restore(state["tracker"])

@@ -1,14 +1,23 @@
 """Find a kind of drift by the name that config files and snapshots use."""
 
-from nsda_stream import dynamics
+import inspect
+
+from nsda_stream.dynamics import Adaptive, Linear, Nonlinear
 from nsda_stream.dynamics.protocol import Dynamics
+
+BUILT_IN: tuple[type[Dynamics], ...] = (Adaptive, Linear, Nonlinear)
 
 
 def dynamics_class(kind: object) -> type[Dynamics]:
-    classes: list[type[Dynamics]] = [getattr(dynamics, name) for name in dynamics.__all__]
-    known = {
-        each.kind: each for each in classes if isinstance(each, type) and issubclass(each, Dynamics)
-    }
+    """A built-in kind, or else the latest of that name that the program has defined."""
+    known = {each.kind: each for each in BUILT_IN}
+    for each in reversed(_descendants(Dynamics)):
+        if hasattr(each, "kind") and not inspect.isabstract(each):
+            known.setdefault(each.kind.lower(), each)
     if not isinstance(kind, str) or kind.lower() not in known:
         raise ValueError(f"kind must be one of {', '.join(known)}, not {kind!r}")
     return known[kind.lower()]
+
+
+def _descendants(parent: type) -> list[type[Dynamics]]:
+    return [each for child in parent.__subclasses__() for each in (child, *_descendants(child))]

@@ -19,6 +19,7 @@ from nsda_stream.errors import RowRefusedError
 Names = tuple[Hashable, ...]
 Functions = Mapping[str, Callable[..., Any]]
 NO_CLASS = -1
+OBSERVED = -2
 
 
 def sorted_names(names: Iterable[Hashable]) -> list[Hashable]:
@@ -52,10 +53,10 @@ class Settings:
 
 
 class Rows(NamedTuple):
-    """A batch. Each row is first answered if it asks, and then learned if it has a class."""
+    """A batch. Each row is first answered if it asks, and then learned or observed."""
 
     values: Floats  # (n, d), C-contiguous; NaN where unobserved
-    classes: Ints  # (n,); NO_CLASS where there is nothing to learn
+    classes: Ints  # (n,); NO_CLASS where there is nothing to learn, OBSERVED for a row to observe
     positions: Floats  # (n,)
     weights: Floats  # (n,), positive
     asks: Bools  # (n,)
@@ -77,7 +78,10 @@ class Tracker(ABC):
     """
 
     refuses_rows: ClassVar[bool] = True
-    """Whether `learn` can raise; if so, an all-or-nothing batch needs a copy to fall back on."""
+    """Whether `learn` or `observe` can raise; if so, a batch needs a copy to fall back on."""
+
+    observes: ClassVar[bool] = False
+    """Whether it learns from rows without a label. If not, it is never given one to observe."""
 
     @abstractmethod
     def widened(self, features: Names, labels: Names) -> Self:
@@ -89,6 +93,14 @@ class Tracker(ABC):
     @abstractmethod
     def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
         """Learn a row (d,). One from before `oldest` is never an error; it may be left out."""
+
+    def observe(self, row: Floats, position: float) -> None:  # noqa: B027
+        """Learn from a row (d,) that has no label; called only once a class is known.
+
+        One from before `oldest` is never an error. If the row's label comes later, `learn` gets
+        the same position and the same values, followed by those of any columns added since. The
+        row must not count twice then.
+        """
 
     @abstractmethod
     def predict(self, row: Floats, position: float) -> Floats:
@@ -132,7 +144,7 @@ class Tracker(ABC):
         """Take on a `state()`. Called on a new tracker widened to that state's names."""
 
     def run(self, rows: Rows, proba: Floats, too_old: Bools) -> None:
-        """Do bit for bit what a loop over `predict` and `learn` would.
+        """Do bit for bit what a loop over `predict`, and `learn` or `observe`, would.
 
         Fills `proba` (n, classes) for the rows that ask, and `too_old` (n,) for rows from before
         `oldest`, which are answered for `oldest`. Raises RowRefusedError.
@@ -143,7 +155,9 @@ class Tracker(ABC):
             try:
                 if asks:
                     proba[index] = self.predict(row, max(float(position), oldest))
-                if class_index != NO_CLASS:
+                if class_index == OBSERVED:
+                    self.observe(row, float(position))
+                elif class_index != NO_CLASS:
                     self.learn(row, int(class_index), float(position), float(weight))
             except (ValueError, TypeError) as error:
                 raise RowRefusedError(index, error) from error
