@@ -40,7 +40,7 @@ def decode_json(
     keys: Sequence[bytes | None] | None = None,
     untimed_tags: Sequence[Any] | None = None,
     epochs: bool = False,
-    labels_only: bool = False,
+    label_only: Sequence[bool] | None = None,
     parse: Callable[[bytes], Any] = parse_json,
 ) -> Decoded:
     """Decode messages into batches of good records, and the reasons for the bad ones.
@@ -52,19 +52,19 @@ def decode_json(
         keys: Each message's key, to carry through.
         untimed_tags: The time to report for each message, should it have none of its own.
         epochs: The model's times are dates, so a time that is a number counts from 1970.
-        labels_only: Each message is a label for an id, whatever other fields it has.
+        label_only: For each message, whether it is a label for an id, whatever other fields it has.
         parse: Reads one message. Any error of its but ValueError and TypeError passes through.
 
     >>> batches, rejected = decode_json([b'{"co2": "610"}', b'[610]'], Schema(), [1, 2])
     >>> batches[0].values, rejected[0].source
     (array([[610.]]), 2)
     """
-    shape = flatten_label if labels_only else flatten
 
-    def record_in(value: bytes | None) -> Record | None:
+    def record_in(index: int, value: bytes | None) -> Record | None:
+        is_label = label_only is not None and label_only[index]
         if value is not None:
-            return shape(parse(value), schema)
-        if schema.unwrap is None and not labels_only:
+            return (flatten_label if is_label else flatten)(parse(value), schema)
+        if schema.unwrap is None and not is_label:
             raise ValueError("the record is a tombstone: it has no value")
         return None
 
@@ -76,7 +76,7 @@ def decode_json(
 
 def decode_dicts(records: Iterable[Any], schema: Schema, sources: Iterable[int]) -> Decoded:
     """As `decode_json`, for `records` that are parsed already. A time may be a datetime."""
-    return _decode(records, lambda record: flatten(record, schema), schema, sources, None, None)
+    return _decode(records, lambda _, record: flatten(record, schema), schema, sources, None, None)
 
 
 def _date_epochs(batch: Batch) -> None:
@@ -89,7 +89,7 @@ def _date_epochs(batch: Batch) -> None:
 
 def _decode(
     values: Iterable[Any],
-    record_in: Callable[[Any], Record | None],
+    record_in: Callable[[int, Any], Record | None],
     schema: Schema,
     sources: Iterable[int],
     keys: Sequence[bytes | None] | None,
@@ -100,7 +100,7 @@ def _decode(
     layout = layout_of(fields, schema)
     for index, (value, source) in enumerate(zip(values, sources, strict=True)):
         try:
-            if (record := record_in(value)) is None:
+            if (record := record_in(index, value)) is None:
                 continue
             if (own_fields := tuple(record)) != fields:
                 layout, fields = layout_of(own_fields, schema), own_fields

@@ -71,8 +71,23 @@ def with_decimals(value: Any, schema: Any) -> Any:
                 if field["field"] in value and ("name" in field or "fields" in field)
             }
         if isinstance(value, str) and schema.get("name") == _CONNECT_DECIMAL:
-            unscaled = int.from_bytes(base64.b64decode(value, validate=True), signed=True)
-            return Decimal(f"{unscaled}e{-int(schema['parameters']['scale'])}")
+            unscaled = base64.b64decode(value, validate=True)
+            return unscaled_number(unscaled, int(schema["parameters"]["scale"]))
     except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError):
         raise ValueError("the payload does not fit the Kafka Connect schema beside it") from None
     return value
+
+
+def unscaled_number(unscaled: bytes, scale: int) -> int | float:
+    """The decimal that is the signed big-endian integer `unscaled` over ten to the `scale`.
+
+    >>> unscaled_number(bytes([0xFF, 0x6A]), 2)
+    -1.5
+    """
+    return decimal_number(Decimal(f"{int.from_bytes(unscaled, signed=True)}e{-scale}"))
+
+
+def decimal_number(value: Decimal) -> int | float:
+    """`value` as an integer if it is one, since it may be an id, and otherwise as a float."""
+    number = float(value)
+    return int(value) if abs(number) < 1e38 and value == value.to_integral_value() else number

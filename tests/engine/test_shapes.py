@@ -174,7 +174,7 @@ def test_a_record_known_to_be_a_label_is_one_whatever_else_it_has():
     extras = {"note": "x" * 5000, "time": "yesterday", "who": {"id": 1}, "temp": 3}
     labels = [ROW | extras, {"data": ROW}, connect(ROW), change("u", ROW)]
     others = [change("c", {"id": 7}), change("d"), None, {"id": 7, "verdict": "ok"}, {"label": 1}]
-    (batch,), rejected = decode(Schema(unwrap="data"), *labels, *others, labels_only=True)
+    (batch,), rejected = decode(Schema(unwrap="data"), *labels, *others, label_only=[True] * 9)
     assert (batch.ids, batch.labels, batch.has_features.any()) == ([7] * 4, ["ok"], False)
     assert [reason for _, reason in rejected] == [
         "the label's record has no label in the field 'label'",
@@ -201,9 +201,9 @@ VALUES = st.recursive(
 
 
 @given(VALUES, st.sampled_from([None, "a", "payload", "payload.after", "a,fields"]), st.booleans())
-def test_any_json_is_a_record_or_a_reason(message, unwrap, labels_only):
+def test_any_json_is_a_record_or_a_reason(message, unwrap, label_only):
     schema = Schema(unwrap=unwrap, ignore=("type",), categorical=("a.0",))
-    batches, rejected = decode(schema, message, labels_only=labels_only)
+    batches, rejected = decode(schema, message, label_only=[label_only])
     assert sum(map(len, batches)) + len(rejected) <= 1
     assert all(
         "record" in reason or "--" in reason or "payload" in reason for _, reason in rejected
