@@ -9,24 +9,28 @@ from typer import Argument, Option
 
 from nsda_stream.files.options import ReadOptions
 
-File = Annotated[
-    str,
-    Argument(
-        metavar="FILE",
-        help="CSV or the like, JSON Lines, ARFF, LIBSVM or Parquet, compressed or not; "
-        "- for standard input; or river:NAME.",
-    ),
+_FILE_HELP = (
+    "CSV or the like, JSON, JSON Lines, Excel, ARFF, LIBSVM or Parquet, compressed or not; "
+    "a folder of such files; - for standard input; or river:NAME."
+)
+File = Annotated[str, Argument(metavar="FILE", help=_FILE_HELP)]
+Files = Annotated[
+    list[str], Argument(metavar="FILE...", help=f"{_FILE_HELP} Several are read as one stream.")
 ]
 
 Target = Annotated[str | None, Option("--target", metavar="COL", help="The column of labels.")]
 Time = Annotated[str | None, Option("--time", metavar="COL", help="The column of times.")]
 Id = Annotated[str | None, Option("--id", metavar="COL", help="The column of ids.")]
+Unwrap = Annotated[
+    str | None,
+    Option("--unwrap", metavar="PATH", help="Where the record is in an envelope, such as payload."),
+]
 Ignore = Annotated[
     list[str] | None, Option("--ignore", metavar="COL", help="A column to leave out; repeatable.")
 ]
 Categorical = Annotated[
     list[str] | None,
-    Option("--categorical", metavar="COL", help="A column to one-hot encode; repeatable."),
+    Option("--categorical", metavar="COL", help="A column of categories; repeatable."),
 ]
 
 ConfigFile = Annotated[
@@ -40,10 +44,13 @@ Revisions = Annotated[
 
 def _read_options(
     target: Target = None,
-    time: Time = None,
+    time: Annotated[
+        str | None, Option("--time", metavar="COL", help="The column of times, or none.")
+    ] = None,
     id: Id = None,
     ignore: Ignore = None,
     categorical: Categorical = None,
+    unwrap: Unwrap = None,
     labels: Annotated[
         str | None, Option(metavar="FILE", help="A file with one label for each row.")
     ] = None,
@@ -54,8 +61,11 @@ def _read_options(
         bool, Option("--skip-bad-rows", help="Skip and count the rows that cannot be read.")
     ] = False,
     format: Annotated[
-        Literal["csv", "jsonl", "arff", "libsvm", "parquet"] | None,
+        Literal["csv", "jsonl", "json", "arff", "libsvm", "parquet"] | None,
         Option("--format", help="The format, if it is not recognised."),
+    ] = None,
+    sheet: Annotated[
+        str | None, Option(metavar="NAME", help="A workbook's sheet; by default the largest.")
     ] = None,
     delimiter: Annotated[
         str | None, Option(metavar="CHAR", help="One character, tab or space.")

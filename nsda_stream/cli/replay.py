@@ -3,9 +3,9 @@
 import datetime as dt
 import json
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -47,7 +47,7 @@ StepCounts = Annotated[
 
 @dataclass(frozen=True)
 class Request:
-    file: str
+    file: str | Sequence[str]
     reading: ReadOptions = field(default_factory=ReadOptions)
     config: str | None = None
     load: str | None = None
@@ -65,7 +65,7 @@ class Request:
 
 @options.reads_a_file
 def replay(
-    file: options.File,
+    file: options.Files,
     reading: ReadOptions,
     config: options.ConfigFile = None,
     load: options.Load = None,
@@ -109,13 +109,18 @@ def run(request: Request) -> None:
     config = read_config(request.config)
     engine = start_engine(config, request.load, revisions=request.revisions)
     reading, known = with_config(request.reading, config), known_to(engine, config)
+    reading = replace(
+        reading, needs_labels=not engine.labels, times_in_any_order=bool(request.recover_time)
+    )
     show = terminal.note if request.as_json or request.output == "-" else terminal.say
     with terminal.gentle_stop() as stopped:
         with ExitStack() as stack:
             recording = stack.enter_context(
                 open_recording(request.file, reading, known, Notices(terminal.note), stopped)
             )
-            check_outputs({"the labels": recording.labels_file}, _outputs(request))
+            for path in recording.files:
+                what = "the labels" if path == recording.labels_file else "the recording"
+                check_outputs({what: path}, _outputs(request))
             show(choices(recording))
             output = stack.enter_context(replacing(request.output)) if request.output else None
             if request.recover_time:
@@ -162,8 +167,7 @@ def _check(request: Request) -> None:
         raise InputError("--recover-time uses every label, so it cannot go with --label-fraction")
     if request.step_counts and not request.recover_time:
         raise InputError("--step-counts goes only with --recover-time")
-    inputs = {"the recording": request.file, "--config": request.config, "--load": request.load}
-    check_outputs(inputs, _outputs(request))
+    check_outputs({"--config": request.config, "--load": request.load}, _outputs(request))
 
 
 def _delay(text: str | None) -> int | dt.timedelta | None:

@@ -1,6 +1,5 @@
 """Weka's ARFF, dense and sparse."""
 
-import datetime as dt
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nsda_stream.files.dates import is_date
+from nsda_stream.files.dates import is_date, parse_with_pattern
 from nsda_stream.files.delimited import after_lines, split_regular
 from nsda_stream.files.numbers import blanked
 from nsda_stream.files.options import InputError, Notices, listed, quoted
@@ -21,7 +20,8 @@ from nsda_stream.files.table import (
     Declared,
     Fault,
     Lookahead,
-    Table,
+    RawTable,
+    RowFaults,
     check_width,
     folded,
     text_columns,
@@ -136,7 +136,8 @@ def _read_header(name: str, blocks: Iterator[Block]) -> tuple[list[_Attribute], 
     raise InputError(f"{name} has no @data line")
 
 
-def read_arff(name: str, blocks: Iterator[Block], notices: Notices) -> Table:
+def read_arff(name: str, blocks: Iterator[Block], notices: Notices) -> RawTable:
+    """The table in the `blocks` of the file `name`, with the types that its header declares."""
     attributes, first = _read_header(name, blocks)
     names = unique_names([each.name for each in attributes], notices)
     by_name = dict(zip(names, attributes, strict=True))
@@ -146,7 +147,7 @@ def read_arff(name: str, blocks: Iterator[Block], notices: Notices) -> Table:
         for chunk in _chunks(block, by_name, notices)
     )
     declared = {name: each.kind for name, each in by_name.items() if each.kind}
-    return Table(name, "ARFF", Lookahead(chunks), declared, delimiter=",", typed=True)
+    return RawTable(name, "ARFF", Lookahead(chunks), declared, delimiter=",", typed=True)
 
 
 def _chunks(block: Block, attributes: dict[str, _Attribute], notices: Notices) -> Iterator[Chunk]:
@@ -196,12 +197,11 @@ def _row(tokens: list[str], omitted: list[str | None], notices: Notices) -> list
 
 def _checked(chunk: Chunk, attributes: dict[str, _Attribute]) -> Chunk:
     """With nominal values as they were declared, dates in ISO form, and neither where wrong."""
-    faults: dict[int, Fault] = {}
+    faults = RowFaults(chunk)
     for name, attribute in attributes.items():
         if attribute.values or attribute.kind == "date":
             chunk.columns[name], wrong = _respelled(chunk.columns[name], attribute)
-            for index, reason in wrong.items():
-                faults.setdefault(index, Fault(int(chunk.lines[index]), reason, name))
+            faults.note(name, wrong)
     if faults:
         good = np.delete(np.arange(len(chunk)), list(faults))
         chunk.columns = {name: cells.take(good) for name, cells in chunk.columns.items()}
@@ -230,6 +230,6 @@ def _iso_date(text: str, pattern: str | None) -> str | None:
     if pattern is None:
         return text if is_date(text) else None
     try:
-        return dt.datetime.strptime(text, pattern).isoformat()
+        return parse_with_pattern(text, pattern).isoformat()
     except (ValueError, re.error):
         return None

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 Order = Literal["day first", "month first", "year first"]
 DAY = 86_400_000_000  # in microseconds, as are all times here
 
+_FIRST_SHORT_YEAR = 1940  # recordings are of the past, so 68 is 1968
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 # How the names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTH_STEMS = (
@@ -35,6 +36,7 @@ _CLOCK = re.compile(
     r"(?: ?([ap])\.? ?m\b\.?)?"
     rf"(?: ?({'|'.join(_ZONE_HOURS)})\b)?(?: ?([+-])(\d\d?)(?::?(\d\d))?(?!\d))?"
 )
+_DOTTED_CLOCK = re.compile(r"(?:^|(?<=\d)[ t])(\d\d?)\.(\d\d)\.(\d\d)(?=$|[ .,])", re.ASCII)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _ALL_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t_ -]?(\d\d)(\d\d)(\d\d)?(z)?)?", re.ASCII)
@@ -58,6 +60,8 @@ def split_clock(text: str) -> tuple[str, int | None]:
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, _ = compact.groups("00")
         text = f"{year}-{month}-{day} {hour}:{minute}:{second}"
+    if ":" not in text and (dotted := _DOTTED_CLOCK.search(text, 1)):  # after a date
+        text = text[: dotted.start()] + dotted.expand(r" \1:\2:\3") + text[dotted.end() :]
     match = _CLOCK.search(text)
     if match is None:
         return text, None
@@ -116,19 +120,44 @@ def _day(orders: dict[Order, tuple[str, str, str]], *, fixed: bool) -> Day | Non
     readings = {}
     for order, (year, month, day) in orders.items():
         if len(year) in (2, 4) and len(day) <= 2:
-            century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+            whole_year = int(year) if len(year) == 4 else _full_year(int(year))
             try:
-                date = dt.date(century + int(year), int(month), int(day))
+                date = dt.date(whole_year, int(month), int(day))
             except ValueError:
                 continue
             readings[order] = date.toordinal() - _EPOCH
     return Day(readings, fixed) if readings else None
 
 
+def _full_year(year: int) -> int:
+    return _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
+
+
+def parse_with_pattern(text: str, pattern: str) -> dt.datetime:
+    """As `datetime.strptime`, but with two-digit years in the centuries used here.
+
+    >>> parse_with_pattern("680906", "%y%m%d").year, parse_with_pattern("26", "%y").year
+    (1968, 2026)
+    """
+    moment = dt.datetime.strptime(text, pattern)
+    return moment.replace(year=_full_year(moment.year)) if "%y" in pattern else moment
+
+
+def time_of_day(text: str) -> int | None:
+    """Microseconds since midnight, if `text` is a time of day and nothing else.
+
+    >>> time_of_day("0:01"), time_of_day("00.01.00"), time_of_day("2024-01-31 0:01")
+    (60000000, 60000000, None)
+    """
+    rest, clock = split_clock(_DOTTED_CLOCK.sub(r"\1:\2:\3", text.strip(), count=1))
+    return None if rest else clock
+
+
 def is_date(text: str) -> bool:
+    """Whether `text` is a date, with or without a time of day."""
     return parse_day(split_clock(text)[0]) is not None
 
 
 def is_clock(text: str) -> bool:
-    rest, clock = split_clock(text)
-    return clock is not None and not rest
+    """Whether `text` is a time of day alone."""
+    return time_of_day(text) is not None

@@ -1,6 +1,5 @@
 """CSV and its kin. Arrow splits the blocks that are regular, and Python the others."""
 
-import csv
 import re
 from collections.abc import Iterator, Sequence
 
@@ -9,16 +8,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from nsda_stream.files.dialect import DELIMITERS, Dialect, sniff, split_line
+from nsda_stream.files.dialect import ANNOTATION, DELIMITERS, Dialect, sniff
 from nsda_stream.files.numbers import is_number
 from nsda_stream.files.options import InputError, Notices, ReadOptions, quoted
+from nsda_stream.files.splitting import Split, ends_in_quotes, split_line, split_row
 from nsda_stream.files.table import (
     Cells,
     Chunk,
     Declared,
     Fault,
     Lookahead,
-    Table,
+    RawTable,
     check_width,
     folded,
     text_columns,
@@ -26,7 +26,7 @@ from nsda_stream.files.table import (
 )
 from nsda_stream.files.text import Block
 
-MAX_LINES_IN_A_ROW = 100
+_INFLUX_COLUMNS = ["", "result", "table"]
 _TOTAL = re.compile(
     r'"?(grand )?(totals?|sum|summe|gesamt|average|mean):?"?( *[,;|\t]| +[-\d])', re.IGNORECASE
 )
@@ -34,24 +34,34 @@ _TOTAL = re.compile(
 
 def read_delimited(
     name: str, blocks: Lookahead[Block], options: ReadOptions, notices: Notices
-) -> Table:
+) -> RawTable:
+    """The table in the `blocks` of the file `name`."""
     dialect = sniff(name, next(blocks.ahead()).lines(), options)
     check_width(name, dialect.width)
     names = unique_names(dialect.header or [""] * dialect.width, notices)
     if dialect.skipped:
         count = len(dialect.skipped)
         lines = "a line that is" if count == 1 else f"{count} lines that are"
-        notices.say(f"passed over {lines} not data at the top: {quoted(dialect.skipped[0])}")
+        text = f"passed over {lines} not data at the top: {quoted(dialect.skipped[0])}"
+        notices.say(text, topic="title")
     if dialect.header is None and dialect.width > 1 and options.header is None:
         notices.say(
             f"{name} has no header, so its columns are called x1 to x{dialect.width}; "
-            "if it has one, give --header"
+            "if it has one, give --header",
+            topic="no header",
         )
     declared: dict[str, Declared] = {}
     if dialect.header and not dialect.header[0]:
         declared[names[0]] = "index"
+    if (dialect.header or [])[:3] == _INFLUX_COLUMNS:  # `table` numbers the series
+        declared.update(dict.fromkeys(names[:3], "index"))
+        if "_field" in names:
+            notices.say(
+                "InfluxDB gives one value per row, series by series; for a row per moment, add "
+                "pivot(), group() and sort() to the query"
+            )
     separated_by = DELIMITERS.get(dialect.delimiter, quoted(dialect.delimiter))
-    return Table(
+    return RawTable(
         name,
         f"separated by {separated_by}",
         Lookahead(_Splitter(name, dialect, names, notices).chunks(blocks)),
@@ -82,6 +92,7 @@ def split_regular(data: bytes, names: Sequence[str], delimiter: str) -> dict[str
 
 
 def after_lines(block: Block, count: int) -> Block:
+    """The `block` without its first `count` lines."""
     return block._replace(data=block.data.split(b"\n", count)[-1], line=block.line + count)
 
 
@@ -99,32 +110,53 @@ class _Splitter:
         for block in blocks:
             if block.line == 1:
                 block = after_lines(block, self._dialect.start)
+            if mark := re.escape(self._dialect.terminator).encode():
+                block = block._replace(data=re.sub(mark + rb"+ *\n", b"\n", block.data))
             if block.final:
                 block = self._without_footer(block)
             chunk = self._split_quickly(block) or self._split_carefully(block)
             chunk.progress, chunk.paused = block.progress, block.paused
+            if block.unterminated and len(chunk):
+                chunk.open_column = self._open_column(block, int(chunk.lines[-1]))
             yield chunk
 
-    def _without_footer(self, block: Block) -> Block:
+    def _open_column(self, block: Block, last_row: int) -> str | None:
+        """The column in which the text ends, if that is within an unquoted cell of a row."""
         lines = block.lines()
-        while lines and (
-            not lines[-1].strip(f' \t"{self._dialect.delimiter}') or lines[-1] == "```"
-        ):
-            if lines[-1] == '""':  # how a file of one column has a missing value
+        if last_row != block.line + len(lines) - 1 or lines[-1].endswith('"'):
+            return None
+        cells = len(split_line(lines[-1], self._dialect.delimiter))
+        return self._names[cells - 1] if cells <= len(self._names) else None
+
+    def _without_footer(self, block: Block) -> Block:
+        lines, filler = block.lines(), f' \t"{self._dialect.delimiter}'
+        count = len(lines)
+        # An odd quote closes a cell from above, and "" is a missing value in a file of one column.
+        while lines and (not lines[-1].strip(filler) or lines[-1] == "```"):
+            if lines[-1] == '""' or lines[-1].count('"') % 2:
                 break
             lines.pop()
-        totals = [index for index, line in enumerate(lines) if _TOTAL.match(line)]
+        totals = [
+            index
+            for index, line in enumerate(lines)
+            if _TOTAL.match(line) and line.count('"') % 2 == 0
+        ]
         first_of_them = len(lines) - len(totals)
         if 0 < len(totals) <= 3 and totals[0] == first_of_them > 1 and len(self._names) > 1:
-            self._notices.say(f"passed over the totals at line {block.line + totals[0]}")
+            line = block.line + totals[0]
+            self._notices.say(f"passed over the totals at line {line}", topic="totals")
             del lines[first_of_them:]
-        return block._replace(data="".join(line + "\n" for line in lines).encode())
+        data = "".join(line + "\n" for line in lines).encode()
+        return block._replace(data=data, unterminated=block.unterminated and len(lines) == count)
 
     def _split_quickly(self, block: Block) -> Chunk | None:
         data, delimiter = block.data, self._dialect.delimiter
         if self._unfinished or not data or (b"#" in data and b"\n#" in b"\n" + data):
             return None
-        if b'"' in data and (data.count(b'"') % 2 or f'{delimiter} "'.encode() in data):
+        last_line = data[data.rfind(b"\n", 0, -1) + 1 : -1].decode()
+        if b'"' in data and (
+            f'{delimiter} "'.encode() in data or ends_in_quotes(last_line, delimiter)
+        ):
             return None
         if delimiter == " ":
             data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
@@ -150,46 +182,48 @@ class _Splitter:
         self._unfinished, width = [], len(self._names)
         rows, numbers, faults, index = [], [], [], 0
         while index < len(lines):
-            cells, count = self._row_at(lines, index)
+            cells, count, may_go_on = self._row_at(lines, index)
             number, line = first + index, lines[index]
-            if cells is None and not block.final and len(lines) - index < MAX_LINES_IN_A_ROW:
+            if may_go_on and not block.final:
                 self._unfinished = lines[index:]
                 break
             index += count
             if cells is None:
                 faults.append(Fault(number, "a quote is opened and not closed"))
             elif self._is_row(line, cells, number):
-                if len(cells) < width or any(cell.strip() for cell in cells[width:]):
+                if len(cells) < self._dialect.needed_width or any(
+                    cell.strip() for cell in cells[width:]
+                ):
                     faults.append(self._wrong_width(number, len(cells)))
                 else:
-                    rows.append(cells[:width])
+                    rows.append(cells[:width] + [""] * (width - len(cells)))
                     numbers.append(number)
         return Chunk(text_columns(self._names, rows), np.array(numbers, np.int64), faults)
 
-    def _row_at(self, lines: list[str], index: int) -> tuple[list[str] | None, int]:
-        """The cells and how many lines they take; None if a quote is left open."""
-        line, delimiter = lines[index], self._dialect.delimiter
-        if '"' not in line or line.count('"') % 2 == 0 or line.startswith("#"):
-            return split_line(line, delimiter), 1
-        span = lines[index : index + MAX_LINES_IN_A_ROW]
-        reader = csv.reader(
-            (each + "\n" for each in span), delimiter=delimiter, skipinitialspace=True, strict=True
-        )
-        try:
-            cells = next(reader)
-        except csv.Error:
-            return None, 1
+    def _row_at(self, lines: list[str], index: int) -> Split:
+        line, dialect = lines[index], self._dialect
+        row = split_row(lines, index, dialect.delimiter)
+        if row.lines == 1 and row.cells is not None:
+            return row
+        if line.startswith("# ") or (
+            line.startswith("#") and row.cells is None and not row.may_go_on
+        ):
+            return Split(split_line(line, dialect.delimiter), 1)
         # Two stray quotes must not turn the rows between them into one cell.
-        width = len(self._names)
-        swallows_rows = reader.line_num > 1 and all(
-            each.count(delimiter) >= width - 1 for each in span[: reader.line_num] if each
-        )
-        return (None, 1) if swallows_rows else (cells, reader.line_num)
+        others = [each for each in lines[index + 1 : index + row.lines] if each]
+        swallows_rows = 2 * sum(map(dialect.looks_like_data, others)) > len(others)
+        return Split(None, 1) if swallows_rows and dialect.looks_like_data(line) else row
+
+    def _is_comment(self, line: str, cells: int) -> bool:
+        if not line.startswith("#"):
+            return False
+        is_row_wide = self._dialect.needed_width <= cells <= len(self._names)
+        return not is_row_wide or line.startswith("# ") or bool(ANNOTATION.match(line))
 
     def _is_row(self, line: str, cells: list[str], number: int) -> bool:
         if not any(cell.strip() for cell in cells):
             return len(self._names) == 1 and line == '""'
-        if line.startswith("#") and (len(cells) != len(self._names) or line.startswith("# ")):
+        if self._is_comment(line, len(cells)):
             return False
         if not self._has_header_of_words or len(cells) != len(self._header):
             return True
@@ -204,6 +238,6 @@ class _Splitter:
         return True
 
     def _wrong_width(self, number: int, cells: int) -> Fault:
-        width = len(self._names)
+        width = self._dialect.needed_width
         reason = f"the row has {cells} cells where {width} are expected"
         return Fault(number, reason, self._names[min(cells, width - 1)])

@@ -1,6 +1,5 @@
 """How a delimited file is laid out: its delimiter, its header, and what stands above them."""
 
-import csv
 import functools
 import re
 from collections import Counter
@@ -12,11 +11,13 @@ from typing import Literal, NamedTuple
 from nsda_stream.files.dates import is_clock, is_date
 from nsda_stream.files.numbers import NO_NUMBER, is_number, parse_number, split_unit
 from nsda_stream.files.options import InputError, ReadOptions, quoted
+from nsda_stream.files.splitting import Split, split_line, split_row
 from nsda_stream.files.table import check_width, folded, tidy
 
 TARGET_NAMES = ("label", "class", "target", "y")
 TIME_NAMES = ("time", "timestamp", "t")
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+ANNOTATION = re.compile(r"#(group|datatype|default|constant|timezone)[, ]")  # InfluxDB's
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 150_000
 _COMMENT = re.compile(r"(#+|%+|//)(\s|$)")
@@ -32,14 +33,31 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Dialect:
+    """What the first lines of a delimited file show."""
+
     delimiter: str
     header: list[str] | None
     """With an empty name for a column that has none."""
     width: int
+    needed_width: int
+    """Without the unnamed, empty columns that stray delimiters make at the end."""
     start: int
     """How many lines stand above the data."""
     header_line: str = ""
     skipped: Sequence[str] = ()
+    """The lines above the data that are neither the header nor comments."""
+    value_columns: Sequence[int] = ()
+    """The columns that hold numbers or dates."""
+    terminator: str = ""
+    """A separator other than the delimiter, with which the lines end."""
+
+    def looks_like_data(self, line: str) -> bool:
+        """Whether `line` would be a row with values in their places, were it not for quotes."""
+        cells = split_line(line.replace('"', ""), self.delimiter)
+        if len(cells) < self.needed_width:
+            return False
+        kinds = Counter(_kind(cells[at].strip()) for at in self.value_columns if at < len(cells))
+        return kinds["value"] > kinds["word"]
 
 
 @functools.lru_cache(maxsize=1 << 14)
@@ -58,28 +76,14 @@ def _has_unit(cell: str) -> bool:
     return _kind(cell) == "value" and not (is_number(cell) or is_date(cell) or is_clock(cell))
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
-    """Forgives stray quotes."""
-    if '"' not in line or len(line) > csv.field_size_limit():
-        return line.split() if delimiter == " " else line.split(delimiter)
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-
-
 def _rows(lines: Sequence[str], delimiter: str) -> list[Row]:
     rows, index = [], 0
     while index < len(lines):
-        line, count = lines[index], 1
-        if line.count('"') % 2:  # a heading or a text with a line break in it
-            odd = (
-                n for n, more in enumerate(lines[index + 1 : index + 5], 2) if more.count('"') % 2
-            )
-            count = next(odd, 1) if re.search(f'(^|{re.escape(delimiter)})"[^"]*$', line) else 1
-            line = " ".join(lines[index : index + count])
-        cells = [tidy(cell) for cell in split_line(line, delimiter)]
+        line = lines[index]
         commented = bool(_COMMENT.match(line))
-        if any(cells) and not line.startswith("```"):
+        cells, count, _ = Split(None, 1) if commented else split_row(lines, index, delimiter)
+        cells = [tidy(cell) for cell in cells or split_line(line, delimiter)]
+        if any(cells) and not line.startswith("```") and not ANNOTATION.match(line):
             rows.append(Row(index, count, cells, commented))
         index += count
     return rows
@@ -129,8 +133,22 @@ def _given_delimiter(text: str) -> str:
     return delimiter
 
 
+def _terminator(lines: list[str]) -> str:
+    """A separator that ends most lines and stands nowhere else, as ; does in `1,2,a;`."""
+    lines = [line.rstrip() for line in lines if line.strip() and not _COMMENT.match(line)]
+    for mark in ";|,":
+        if 2 * sum(line.endswith(mark) for line in lines) > len(lines):
+            inner = "".join(line.rstrip(mark) for line in lines)
+            if mark not in inner and any(each in inner for each in DELIMITERS):
+                return mark
+    return ""
+
+
 def sniff(name: str, lines: list[str], options: ReadOptions) -> Dialect:
+    """The dialect of the file `name` by its first `lines`, as far as `options` leave it open."""
     lines = _sample(lines)
+    if terminator := _terminator(lines):
+        lines = [line.rstrip().rstrip(terminator) for line in lines]
     told = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0], re.IGNORECASE)  # Excel's own hint
     if told:
         lines = ["", *lines[1:]]
@@ -155,10 +173,19 @@ def sniff(name: str, lines: list[str], options: ReadOptions) -> Dialect:
     start = layout.first_data_line(header, trusting=options.header is False)
     above = [row for row in rows if row.at < start and row is not header]
     skipped = [" ".join(row.cells).strip() for row in above if not row.commented]
-    if header is None:
-        return Dialect(delimiter, None, layout.width, start, skipped=skipped)
-    cells = layout.aligned(header)
-    return Dialect(delimiter, cells, len(cells), start, lines[header.at], skipped)
+    cells = None if header is None else layout.aligned(header)
+    width = layout.width if cells is None else len(cells)
+    return Dialect(
+        delimiter,
+        cells,
+        width,
+        min(width, layout.needed_width(cells)),
+        start,
+        "" if header is None else lines[header.at],
+        skipped,
+        layout.value_columns,
+        terminator,
+    )
 
 
 class _Layout:
@@ -168,13 +195,13 @@ class _Layout:
         self._rows, self._body, self._names = rows, body, names
         self.width = len(body[0].cells)
         later = body[len(body) // 2 :][-20:]
-        self._value_columns = []
+        self.value_columns: list[int] = []
         for column in range(self.width):
             kinds = Counter(_kind(row.cells[column]) for row in later)
             if kinds["value"] and kinds["value"] >= kinds["word"]:
-                self._value_columns.append(column)
+                self.value_columns.append(column)
         self._with_units = {
-            at for at in self._value_columns if any(_has_unit(row.cells[at]) for row in later)
+            at for at in self.value_columns if any(_has_unit(row.cells[at]) for row in later)
         }
 
     def _cells(self, row: Row) -> list[str]:
@@ -190,19 +217,19 @@ class _Layout:
         cells = self._cells(row)
         return Counter(
             "word" if at not in self._with_units and _has_unit(cells[at]) else _kind(cells[at])
-            for at in self._value_columns
+            for at in self.value_columns
             if at < len(cells)
         )
 
     def _is_data(self, row: Row) -> bool:
         tally = self._tally(row)
         fits = len(row.cells) == self.width and not row.commented
-        return fits and tally["value"] > len(self._value_columns) / 2 and not tally["word"]
+        return fits and tally["value"] > len(self.value_columns) / 2 and not tally["word"]
 
     def _own_words(self, row: Row) -> list[str]:
         """The row's words that no other row has in the same column."""
         others = [other.cells for other in self._body if other is not row]
-        if self._value_columns:  # a header comes again where files were joined
+        if self.value_columns:  # a header comes again where files were joined
             others = [cells for cells in others if cells != row.cells]
         return [
             cell
@@ -221,7 +248,7 @@ class _Layout:
             return True
         if any(folded(cell) in self._names for cell in cells):
             return any(folded(cell) in self._names for cell in self._own_words(row))
-        if not self._value_columns:
+        if not self.value_columns:
             return len(self._own_words(row)) >= filled
         return (
             tally["word"] == tally["value"] > 0
@@ -246,12 +273,12 @@ class _Layout:
     def header(self, *, forced: bool) -> Row | None:
         above: list[Row] = []
         for row in self._rows:
-            if self._is_data(row) or (not self._value_columns and len(above) > 3):
+            if self._is_data(row) or (not self.value_columns and len(above) > 3):
                 above += [row] * (not above or not any(map(self._is_header, above)))
                 break
             above.append(row)
         candidates = [row for row in above if self._is_header(row)]
-        if not self._value_columns:
+        if not self.value_columns:
             candidates = [row for row in candidates if row.at <= self._body[0].at]
         if candidates:
             return max(candidates, key=self._worth_as_header)
@@ -282,7 +309,7 @@ class _Layout:
                 is_title = wordy and filled < self.width and (tally["word"] or filled == 1)
             else:
                 is_title = wordy and not passed and self._could_be_units(row)
-            if not (is_title and self._value_columns) and not row.commented:
+            if not (is_title and self.value_columns) and not row.commented:
                 return row.at
             if row.commented and len(row.cells) == self.width and tally["value"]:
                 return row.at
@@ -292,10 +319,15 @@ class _Layout:
     def _could_be_units(self, row: Row) -> bool:
         """Or a line of dashes. A class or a category in it makes it data."""
         marked = [at for at, cell in enumerate(row.cells) if _kind(cell) == "word" or "-" in cell]
-        others = [row.cells[at] for at in marked if at not in self._value_columns]
+        others = [row.cells[at] for at in marked if at not in self.value_columns]
         own = self._own_words(row)
         is_alien = all(cell in own or not cell.strip("-") for cell in others)
-        return len(marked) > len(others) and is_alien and len(self._value_columns) > 1
+        return len(marked) > len(others) and is_alien and len(self.value_columns) > 1
+
+    def needed_width(self, names: list[str] | None) -> int:
+        """The number of columns up to the last that has a name or a value."""
+        rows = [row.cells for row in self._body] + [names or []]
+        return max(at for cells in rows for at, cell in enumerate(cells, 1) if cell)
 
     def aligned(self, header: Row) -> list[str]:
         """The names, one for each column of the data where that can be made out."""
@@ -303,10 +335,10 @@ class _Layout:
         rows = [row.cells for row in self._body if row.at > header.at]
         while len(cells) > self.width and not cells[-1]:
             cells.pop()
+        if len(cells) < self.width and rows and not any(any(row[len(cells) :]) for row in rows):
+            return cells + [""] * (self.width - len(cells))
         if len(cells) == self.width - 1 and rows:
             first = [row[0] for row in rows]
-            if not any(row[-1] for row in rows):
-                return [*cells, ""]
             if all(map(is_date, first)) or _are_row_names(first):  # as R writes them
                 return ["", *cells]
         return cells

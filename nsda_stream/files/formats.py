@@ -1,88 +1,146 @@
-"""Tells the format from the content, since names and pipes say little."""
+"""Opens files as tables. The format is told from the content, since names and pipes say little."""
 
+import codecs
 import re
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from itertools import chain
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 
-from nsda_stream.files import libsvm
+from nsda_stream.files import json_text, libsvm
 from nsda_stream.files.arff import read_arff
 from nsda_stream.files.delimited import read_delimited
-from nsda_stream.files.dicts import RIVER_PREFIX, read_json_lines, read_river
-from nsda_stream.files.options import Format, InputError, Notices, ReadOptions
-from nsda_stream.files.source import Source
-from nsda_stream.files.table import Lookahead, Table
-from nsda_stream.files.text import Block, text_blocks
+from nsda_stream.files.joining import join_files
+from nsda_stream.files.messages import Shape, read_messages
+from nsda_stream.files.options import Format, InputError, Notices, ReadOptions, listed
+from nsda_stream.files.paths import tables_among
+from nsda_stream.files.river_sets import RIVER_PREFIX, read_river
+from nsda_stream.files.source import Source, open_source
+from nsda_stream.files.table import Lookahead, RawTable
+from nsda_stream.files.text import Block, declared_encoding, text_blocks, utf8_pieces
 
 _NOT_READ = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in: zstd -dc FILE",
     b"NSDASNAP": "a saved model; give it with --load",
     b"ARROW1": "an Arrow file; save it as Parquet",
     b"\x93NUMPY": "a NumPy array; save it as text with numpy.savetxt",
 }
-_ONE_JSON_DOCUMENT = re.compile(rb"\s*(\[\s*[\[{]|\{[ \t]*[\r\n])")
+_ZIP, _OLD_WORKBOOK, _PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0", b"PAR1\x15"
+_WORKBOOK_PART = re.compile(r"xl[/\\]workbook\.(xml|bin)|content\.xml")
 
 
+@contextmanager
 def open_table(
-    path: str,
+    files: Sequence[str],
     options: ReadOptions,
+    shape: Shape,
     notices: Notices,
     stopped: Callable[[], bool],
-    resources: ExitStack,
-) -> Table:
-    if path.startswith(RIVER_PREFIX):
-        table = read_river(path)
-    else:
-        source = Source(path, stopped)
-        resources.callback(source.close)
-        table = _read(source, options, notices, resources)
-    resources.callback(table.chunks.close)
-    return table
+) -> Iterator[RawTable]:
+    """The rows of `files` as one table, read as `options` say and flattened as `shape` says.
+
+    Once `stopped` is true, a pipe counts as ended.
+    """
+    with ExitStack() as resources:
+        if len(files) > 1:
+            table = join_files(
+                files, lambda file: open_table([file], options, shape, notices, stopped), notices
+            )
+        elif files[0].startswith(RIVER_PREFIX):
+            table = read_river(files[0], shape)
+        else:
+            source = resources.enter_context(closing(open_source(files[0], stopped)))
+            table = _Reader(options, shape, notices, resources).read(source)
+        resources.callback(table.chunks.close)
+        if options.unwrap and not table.of_records:
+            raise InputError(f"--unwrap is for nested records, and {table.name} has none")
+        yield table
 
 
-def _start(pieces: Iterator[bytes]) -> bytes:
-    start = b""
-    for piece in pieces:
-        start += piece
-        if len(start) >= 16:
-            break
-    return start
+class _Reader:
+    def __init__(
+        self, options: ReadOptions, shape: Shape, notices: Notices, resources: ExitStack
+    ) -> None:
+        self._options, self._notices, self._resources = options, notices, resources
+        self._shape, self._is_in_archive = shape, False
 
+    def read(self, source: Source) -> RawTable:
+        start, given = source.start, self._options.format
+        for magic, what in _NOT_READ.items():
+            if start.startswith(magic):
+                raise InputError(f"{source.name} is {what}")
+        if start.startswith(_ZIP):
+            return self._zip(source)
+        if start.startswith(_OLD_WORKBOOK):
+            return self._workbook(source)
+        if self._options.sheet is not None:
+            raise InputError(f"--sheet is for workbooks, and {source.name} is not one")
+        if given == "parquet" or (start.startswith(_PARQUET) and not given):
+            from nsda_stream.files.parquet import read_parquet
 
-def _read(source: Source, options: ReadOptions, notices: Notices, resources: ExitStack) -> Table:
-    pieces = source.pieces()
-    start = _start(pieces)
-    for magic, what in _NOT_READ.items():
-        if start.startswith(magic):
-            raise InputError(f"{source.name} is {what}")
-    if options.format == "parquet" or (start.startswith(b"PAR1\x15") and not options.format):
-        from nsda_stream.files.parquet import read_parquet
+            return read_parquet(source.name, source.seekable(), self._shape, self._notices)
+        return self._text(source)
 
-        if source.size is not None and not source.compressed:
-            return read_parquet(source.name, source.file, notices)
-        # Parquet is read from its end, so it needs a file.
-        copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        copy.writelines(chain([start], pieces))
-        return read_parquet(source.name, copy, notices)
-    if not options.format and _ONE_JSON_DOCUMENT.match(start.removeprefix(b"\xef\xbb\xbf")):
-        raise InputError(
-            f"{source.name} is one JSON document, and JSON Lines has one record a line; "
-            "jq -c '.[]' turns an array into that"
-        )
-    blocks = Lookahead(text_blocks(source, start, pieces, options.encoding, notices))
-    resources.callback(blocks.close)
-    match options.format or ("csv" if options.delimiter else _text_format(next(blocks.ahead()))):
-        case "jsonl":
-            return read_json_lines(source.name, blocks)
-        case "arff":
-            return read_arff(source.name, blocks, notices)
-        case "libsvm":
-            return libsvm.read_libsvm(source.name, blocks)
-        case _:
-            return read_delimited(source.name, blocks, options, notices)
+    def _zip(self, source: Source) -> RawTable:
+        try:
+            archive = self._resources.enter_context(zipfile.ZipFile(source.seekable()))
+        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"{source.name} is not a whole zip archive or Excel workbook: {error}"
+            ) from None
+        names = [each.filename for each in archive.infolist() if not each.is_dir()]
+        if any(map(_WORKBOOK_PART.fullmatch, names)):
+            return self._workbook(source)
+        if self._is_in_archive:
+            raise InputError(f"{source.name} is a zip archive inside another; unpack it")
+        tables, others = tables_among(names)
+        if len(tables) != 1:
+            raise InputError(
+                f"{source.name} holds {len(tables)} tables, {listed(tables)}; unpack it, and name "
+                "one of them or their folder"
+                if tables
+                else f"{source.name} holds no table"
+            )
+        if others:
+            self._notices.say(f"passed over other files in {source.name}: {listed(others)}")
+        self._is_in_archive = True
+        member = source.member(archive, tables[0])
+        return self.read(self._resources.enter_context(closing(member)))
+
+    def _workbook(self, source: Source) -> RawTable:
+        from nsda_stream.files.workbook import read_sheet
+
+        options, notices = self._options, self._notices
+        sheet, blocks = read_sheet(source.name, source.seekable(), options.sheet, notices)
+        as_written = replace(options, delimiter=",")
+        table = read_delimited(source.name, self._kept(blocks), as_written, notices)
+        return replace(table, description=f"sheet {sheet!r}", unit="row")
+
+    def _text(self, source: Source) -> RawTable:
+        options, notices, name = self._options, self._notices, source.name
+        encoding = declared_encoding(source, options.encoding)
+        pieces = utf8_pieces(source, encoding)
+        start = source.start[:400].decode(encoding or "utf-8", "ignore").lstrip("\ufeff")
+        if options.format == "json" or (not options.format and json_text.NOT_BY_LINE.match(start)):
+            text = codecs.iterdecode(pieces, "utf-8-sig", "surrogateescape")
+            lines = json_text.as_json_lines(name, text, source.stopped)
+            groups = map(json_text.parse_lines, text_blocks(source, lines, notices))
+            return read_messages(name, "JSON", "record", groups, self._shape)
+        blocks = self._kept(text_blocks(source, pieces, notices))
+        given = options.format or ("csv" if options.delimiter else None)
+        match given or _text_format(next(blocks.ahead())):
+            case "jsonl":
+                groups = map(json_text.parse_lines, blocks)
+                return read_messages(name, "JSON Lines", "line", groups, self._shape)
+            case "arff":
+                return read_arff(name, blocks, notices)
+            case "libsvm":
+                return libsvm.read_libsvm(name, blocks)
+            case _:
+                return read_delimited(name, blocks, options, notices)
+
+    def _kept(self, blocks: Iterator[Block]) -> Lookahead[Block]:
+        return self._resources.enter_context(closing(Lookahead(blocks)))
 
 
 def _text_format(block: Block) -> Format:

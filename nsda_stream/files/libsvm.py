@@ -9,20 +9,22 @@ import pyarrow as pa
 
 from nsda_stream.features import MAX_FEATURES
 from nsda_stream.files.options import InputError, quoted
-from nsda_stream.files.table import CHUNK_CELLS, Chunk, Declared, Fault, Lookahead, Table
+from nsda_stream.files.table import CHUNK_CELLS, Chunk, Declared, Fault, Lookahead, RawTable
 from nsda_stream.files.text import Block
 
 LINE = re.compile(r"\s*(?:[^\s:,#]+\s+)?(?:qid:\d+\s+)?(?:\d+:[^\s:,;]+(?:\s+|$))+(?:#.*)?")
 _INDEX = re.compile(rb"(?<!\S)([0-9]{1,18}):")
 
 
-def read_libsvm(name: str, blocks: Lookahead[Block]) -> Table:
+def read_libsvm(name: str, blocks: Lookahead[Block]) -> RawTable:
+    """The table in the `blocks` of the file `name`, with the features x1, x2 and so on."""
     indices = _indices(name, blocks)
     names = [f"x{index}" for index in indices]
     declared: dict[str, Declared] = dict.fromkeys(names, "number")
     column_of = {index: column for column, index in enumerate(indices)}
     chunks = (chunk for block in blocks for chunk in _chunks(block, names, column_of))
-    return Table(name, "LIBSVM", Lookahead(chunks), declared | {"label": "category"})
+    declared["label"] = "category"
+    return RawTable(name, "LIBSVM", Lookahead(chunks), declared, sparse=True)
 
 
 def _indices(name: str, blocks: Lookahead[Block]) -> list[int]:

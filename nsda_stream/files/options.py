@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Format = Literal["csv", "jsonl", "arff", "libsvm", "parquet"]
+Format = Literal["csv", "jsonl", "json", "arff", "libsvm", "parquet"]
+NO_TIME = "none"
 
 
 class InputError(ValueError):
@@ -18,6 +19,9 @@ class ReadOptions:
 
     target: str | None = None
     time: str | None = None
+    """A column, or NO_TIME."""
+    label_time: str | None = None
+    """The column for `Batch.label_stamps`: when each row's label became known."""
     id: str | None = None
     ignore: Sequence[str] = ()
     categorical: Sequence[str] = ()
@@ -26,6 +30,9 @@ class ReadOptions:
     labels: str | None = None
     """A file with one label for each row."""
     format: Format | None = None
+    sheet: str | None = None
+    unwrap: str | None = None
+    """As in `Schema`."""
     delimiter: str | None = None
     spaces_may_delimit: bool = True
     header: bool | None = None
@@ -37,6 +44,10 @@ class ReadOptions:
     time_format: str | None = None
     skip_bad_rows: bool = False
     limit: int | None = None
+    needs_labels: bool = False
+    """Whether a guessed target that is empty throughout is an error."""
+    times_in_any_order: bool = False
+    """Whether a column with a time's name is the time even if it goes up and down."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,8 @@ class Known:
     categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
     dated: bool | None = None
     """Whether times must be dates or must be numbers."""
+    takes_categories: bool = False
+    """Whether the model takes text with any number of values, and not as one-hot columns."""
 
 
 class Notices:

@@ -1,27 +1,34 @@
 """Parquet, a few thousand rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
+from nsda_stream.features import MAX_FEATURES
+from nsda_stream.files.messages import Messages, Shape, read_messages
 from nsda_stream.files.options import InputError, Notices
 from nsda_stream.files.table import (
     CHUNK_CELLS,
+    NOT_FLAT,
     Cells,
     Chunk,
     Declared,
     Lookahead,
-    Table,
+    RawTable,
     check_width,
     tidy,
     unique_names,
 )
 
+_MOST_KEYS = 256  # a map with more has ids for keys
 
-def read_parquet(name: str, file: IO[bytes], notices: Notices) -> Table:
+
+def read_parquet(name: str, file: IO[bytes], shape: Shape, notices: Notices) -> RawTable:
+    """The table in `file`. Nested columns are named by their paths, as in JSON."""
     try:
         parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
         schema = parquet.schema_arrow
@@ -29,26 +36,93 @@ def read_parquet(name: str, file: IO[bytes], notices: Notices) -> Table:
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{name} is not a whole Parquet file: {error}") from None
     check_width(name, len(schema.names))
+    if shape.schema.unwrap is not None and any(map(pa.types.is_nested, schema.types)):
+        groups = (
+            Messages(dict(enumerate(batch.to_pylist(maps_as_pydicts="lossy"), first)), [], progress)
+            for batch, first, progress in _batches(name, parquet)
+        )
+        return read_messages(name, "Parquet", "row", groups, shape)
     names = unique_names([tidy(each) for each in schema.names], notices)
     # pandas stores its index last, where it would be taken for the target.
     order = sorted(range(len(names)), key=lambda place: schema.names[place] not in index_names)
     declared: dict[str, Declared] = {
         each: "index" for each in names if each.startswith("__index_level_")
     }
-    chunks = _chunks(name, parquet, {names[place]: place for place in order})
-    return Table(name, "Parquet", Lookahead(chunks), declared, unit="row", typed=True)
+    flattener = _Flattener(shape)
+    chunks = (
+        Chunk(
+            flattener.columns(name, {names[place]: batch.column(place) for place in order}),
+            first + np.arange(batch.num_rows),
+            progress=progress,
+        )
+        for batch, first, progress in _batches(name, parquet)
+    )
+    return RawTable(
+        name, "Parquet", Lookahead(chunks), declared, "row", typed=True, nested=flattener.nested
+    )
 
 
-def _chunks(name: str, parquet: Any, place_of: dict[str, int]) -> Iterator[Chunk]:
-    size, done = min(8192, max(1, CHUNK_CELLS // max(len(place_of), 1))), 0
+def _batches(name: str, parquet: Any) -> Iterator[tuple[Any, int, float]]:
+    """Each record batch, the number of its first row, and the share of the file read with it."""
+    size, done = min(8192, max(1, CHUNK_CELLS // _values_per_row(parquet.metadata))), 0
     try:
         for batch in parquet.iter_batches(batch_size=size, use_threads=False):
-            columns = {each: _simplified(batch.column(place)) for each, place in place_of.items()}
-            rows = done + 1 + np.arange(batch.num_rows)
+            yield batch, done + 1, (done + batch.num_rows) / parquet.metadata.num_rows
             done += batch.num_rows
-            yield Chunk(columns, rows, progress=done / parquet.metadata.num_rows)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is damaged after row {done}: {error}") from None
+
+
+def _values_per_row(metadata: Any) -> int:
+    """With each item of a list counted."""
+    if not metadata.num_row_groups:
+        return 1
+    group = metadata.row_group(0)
+    values = sum(group.column(place).num_values for place in range(group.num_columns))
+    return max(1, metadata.num_columns, int(values / max(group.num_rows, 1)))
+
+
+class _Flattener:
+    def __init__(self, shape: Shape) -> None:
+        self._roles, self._pruned = shape.schema.roles, set(shape.schema.ignore)
+        self.nested: set[str] = set()
+
+    def columns(self, file: str, columns: Mapping[str, Cells]) -> dict[str, Cells]:
+        flat = dict(leaf for name, cells in columns.items() for leaf in self._leaves(name, cells))
+        self.nested |= flat.keys() - columns.keys()
+        check_width(file, len(flat))
+        return flat
+
+    def _leaves(self, path: str, cells: Cells) -> Iterator[tuple[str, Cells]]:
+        if not pa.types.is_nested(cells.type):
+            yield path, _simplified(cells)
+            return
+        holds_role = any(role.startswith(f"{path}.") for role in self._roles)
+        parts = _parts(cells) if holds_role or path not in self._pruned else None
+        if parts is None:
+            self._pruned.add(path)
+            yield path, pa.nulls(len(cells), NOT_FLAT)
+        for key, part in (parts or {}).items():
+            yield from self._leaves(f"{path}.{key}", part)
+
+
+def _parts(cells: Cells) -> dict[Any, Cells] | None:
+    """The columns one level down, by field, key or place; None if they are too many."""
+    if pa.types.is_struct(cells.type):
+        return {field.name: part for field, part in zip(cells.type, cells.flatten(), strict=True)}
+    if pa.types.is_map(cells.type):
+        keys = cells.keys.unique()
+        if len(keys) > _MOST_KEYS:
+            return None
+        return {key.as_py(): pc.map_lookup(cells, key, "last") for key in keys}
+    lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
+    longest, items, starts = lengths.max(initial=0), cells.flatten(), lengths.cumsum() - lengths
+    if longest > min(MAX_FEATURES, 64 + 10 * lengths.mean()):
+        return None
+    return {
+        place: items.take(pa.array(starts + place, mask=lengths <= place))
+        for place in range(longest)
+    }
 
 
 def _simplified(cells: Cells) -> Cells:

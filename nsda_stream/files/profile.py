@@ -1,17 +1,19 @@
 """What a column holds, judged by its first rows."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nsda_stream.arrays import Floats
+from nsda_stream.arrays import Bools, Floats
 from nsda_stream.files.dates import is_clock, is_date
 from nsda_stream.files.numbers import (
+    NO_VALUE,
     blanked,
     is_number,
     is_text,
@@ -19,19 +21,25 @@ from nsda_stream.files.numbers import (
     plain_floats,
     split_unit,
 )
-from nsda_stream.files.table import Cells, Chunk, Table, folded
-from nsda_stream.files.words import by_frequency
+from nsda_stream.files.options import InputError
+from nsda_stream.files.table import Cells, Chunk, RawTable, folded
+from nsda_stream.files.words import by_frequency, read_ids
 from nsda_stream.records.batch import label_text
 
 HEAD_ROWS = 5000
 _HEAD_CELLS = 1 << 21
+_FAR_ROWS, _FAR_CELLS = 50_000, 1 << 22  # for what only a longer stretch shows
 _STRAY_SHARE = 0.05
+_FEW_STRAYS = 5
+_ORDERED = 0.7  # the rank correlation of a time with the rows' order is at least this
 
 Kind = Literal["empty", "number", "date", "clock", "words", "nested"]
 
 
 @dataclass(frozen=True)
 class Profile:
+    """One column in brief: its kind, and how many cells are filled and how many differ."""
+
     kind: Kind
     filled: int = 0
     distinct: int = 0
@@ -42,9 +50,11 @@ class Profile:
 
     @property
     def fractional(self) -> bool:
+        """Whether some number is not whole."""
         return self.numbers is not None and bool((self.numbers != np.rint(self.numbers)).any())
 
     def holds_any(self, labels: Iterable[str]) -> bool:
+        """Whether some cell reads as one of the `labels`."""
         texts = set() if self.cells is None else set(map(folded, by_frequency(self.cells)))
         for number in [] if self.numbers is None else np.unique(self.numbers).tolist():
             texts |= {label_text(number), {0: "false", 1: "true"}.get(number, "")}
@@ -52,33 +62,138 @@ class Profile:
 
     @property
     def counts_rows(self) -> bool:
+        """Whether the numbers are 0, 1, 2 and so on, or 1, 2, 3."""
         numbers = self.numbers
         if self.kind != "number" or numbers is None or len(numbers) < 4:
             return False
         return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
 
     @property
+    def steps_by_one(self) -> bool:
+        """Whether nearly every number is one more than the number before it."""
+        if self.kind != "number" or self.numbers is None or len(self.numbers) < 10 or self.unit:
+            return False
+        return not self.fractional and bool((np.diff(self.numbers) == 1).mean() >= 0.9)
+
+    @property
     def rises(self) -> bool:
+        """Whether few of the steps from one number to the next go down."""
         if self.numbers is None:
             return True
         steps = np.diff(self.numbers)
         return bool((steps < 0).sum() <= 0.2 * (steps != 0).sum())
 
+    @property
+    def goes_up_and_down(self) -> bool:
+        """Whether the numbers' order has little to do with the rows', by Spearman's correlation.
 
-def read_head(table: Table) -> dict[str, Cells]:
+        Times that jitter, that have a few strays, or that run newest first do not.
+        """
+        numbers = self.numbers
+        if numbers is None or (numbers < np.maximum.accumulate(numbers)).sum() <= _FEW_STRAYS:
+            return False
+        places = np.arange(len(numbers))
+        orders = (np.argsort(sign * numbers, kind="stable") for sign in (1, -1))
+        return all(np.corrcoef(places, order)[0, 1] < _ORDERED for order in orders)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether there are too many different values for classes."""
+        if self.fractional:
+            return self.distinct > max(3, min(20, self.filled / 2))
+        return self.distinct > max(20, 0.9 * self.filled)
+
+
+class Survey:
+    """What is known of a table's columns before its rows are used.
+
+    `missing` are the spellings of no value, and `limit` is the most rows that will be read.
+    """
+
+    def __init__(self, table: RawTable, missing: Collection[str], limit: int | None) -> None:
+        self.table, self._missing = table, missing
+        self._far_rows = min(max(limit or _FAR_ROWS, HEAD_ROWS), _FAR_ROWS)
+        self.head = read_head(table)
+        if not any(map(len, self.head.values())):
+            faults = (fault for chunk in table.chunks.ahead() for fault in chunk.faults)
+            fault = next(faults, None)
+            raise InputError(table.describe(fault) if fault else f"{table.name} has no rows")
+        self.profiles = {name: profile_of(cells, missing) for name, cells in self.head.items()}
+        self._most_filled = max(profile.filled for profile in self.profiles.values())
+
+    def later(self, name: str) -> Iterator[Cells]:
+        """The cells of the column `name` in the chunks to come."""
+        return (chunk.cells(name) for chunk in self.table.chunks.ahead())
+
+    def is_in_most_rows(self, name: str) -> bool:
+        """Whether the column `name` is filled at least half as often as the fullest."""
+        return name in self.profiles and 2 * self.profiles[name].filled > self._most_filled
+
+    def is_padding(self, name: str) -> bool:
+        """Whether the column `name` is unnamed and empty, as a stray delimiter makes one."""
+        place = list(self.profiles).index(name) + 1 if name in self.profiles else 0
+        return name == f"x{place}" and self.profiles[name].kind == "empty"
+
+    def further(self, name: str, *, first_file: bool = False) -> Profile:
+        """The profile of the column `name` over more rows, or over those of the `first_file`."""
+        chunks = self.table.chunks.ahead()
+        if first_file:
+            chunks = takewhile(lambda chunk: chunk.file == 0, chunks)
+        cells = _leading_cells(chunks, self._far_rows, _FAR_CELLS, [name])[name]
+        return profile_of(cells, self._missing)
+
+    def only_in_late_labels(self, id_name: str, target: str) -> set[str]:
+        """The columns that are filled only in rows which give a `target` for an earlier id."""
+        if id_name not in self.head or target not in self.head:
+            return set()
+        waiting, is_late = set(), []
+        for row_id, has_label in zip(
+            read_ids(self.head[id_name]), self._filled(target), strict=True
+        ):
+            is_late.append(has_label and str(row_id) in waiting)
+            if row_id is not None and not has_label:
+                waiting.add(str(row_id))
+        if not any(is_late):
+            return set()
+        others = ~np.array(is_late)
+        filled = (name for name, profile in self.profiles.items() if profile.filled)
+        return {name for name in filled if not self._filled(name)[others].any()}
+
+    def _filled(self, name: str) -> Bools:
+        cells = self.head[name]
+        cells = blanked(cells, NO_VALUE) if is_text(cells) else cells
+        return ~np.asarray(cells.is_null(nan_is_null=True).to_numpy(zero_copy_only=False))
+
+    def stays_empty(self, name: str) -> bool:
+        """Whether the column `name` has no value up to the end. A pipe that pauses may yet."""
+        return not any(
+            chunk.paused or profile_of(chunk.cells(name), self._missing).kind != "empty"
+            for chunk in self.table.chunks.ahead()
+        )
+
+
+def read_head(table: RawTable) -> dict[str, Cells]:
+    """The table's first rows by column, without using them up."""
+    return _leading_cells(table.chunks.ahead(), HEAD_ROWS, _HEAD_CELLS)
+
+
+def _leading_cells(
+    chunks: Iterable[Chunk], most_rows: int, most_cells: int, only: Sequence[str] = ()
+) -> dict[str, Cells]:
     """The same rows however the file is saved, so that the same decisions follow."""
-    chunks: list[Chunk] = []
+    parts: list[Chunk] = []
     names: dict[str, None] = {}
     rows = faults = 0
-    for chunk in table.chunks.ahead():
-        chunks.append(chunk)
+    for chunk in chunks:
+        kept = {name: chunk.cells(name) for name in only} or chunk.columns
+        parts.append(Chunk(kept, chunk.lines))
         names |= dict.fromkeys(chunk.columns)
         rows, faults = rows + len(chunk), faults + len(chunk.faults)
-        enough = rows + faults >= HEAD_ROWS or rows * len(names) >= _HEAD_CELLS
+        enough = rows + faults >= most_rows or rows * len(names) >= most_cells
         if enough or (chunk.paused and rows):
             break
-    size = min(HEAD_ROWS, _HEAD_CELLS // max(len(names), 1))
-    return {name: _joined([chunk.cells(name) for chunk in chunks])[:size] for name in names}
+    size = min(most_rows, most_cells // max(len(names), 1))
+    return {name: _joined([part.cells(name) for part in parts])[:size] for name in only or names}
 
 
 def _joined(parts: list[Cells]) -> Cells:
@@ -90,6 +205,7 @@ def _joined(parts: list[Cells]) -> Cells:
 
 
 def profile_of(cells: Cells, missing: Iterable[str]) -> Profile:
+    """The profile of `cells`, in which the words in `missing` mean no value."""
     kind = cells.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return Profile("date", len(cells) - cells.null_count, len(cells.unique()))
@@ -102,17 +218,20 @@ def profile_of(cells: Cells, missing: Iterable[str]) -> Profile:
     if values is None:
         return replace(_profile_of_text(cells), cells=cells)
     values = values[np.isfinite(values)]
-    return Profile("number" if len(values) else "empty", len(values), len(set(values)), values)
+    return Profile(
+        "number" if len(values) else "empty", len(values), len(np.unique(values)), values
+    )
 
 
 def _profile_of_text(cells: Cells) -> Profile:
     counts, filled = by_frequency(cells), len(cells)
     distinct = len({folded(text) for text in counts})
     words = {text: count for text, count in counts.items() if not is_number(text)}
-    tests: tuple[Kind, Kind] = ("date", "clock")
-    for kind, test in zip(tests, (is_date, is_clock), strict=True):
-        if 2 * sum(count for text, count in words.items() if test(text)) > filled:
-            return Profile(kind, filled, distinct)
+    dates, clocks = (
+        sum(count for text, count in words.items() if test(text)) for test in (is_date, is_clock)
+    )
+    if 2 * max(dates, clocks) > filled:  # 10.11.12 is either, so the rest of the column decides
+        return Profile("date" if dates >= clocks else "clock", filled, distinct)
     units: Counter[str] = Counter()
     for text, count in words.items():
         units[split_unit(text)[1]] += count

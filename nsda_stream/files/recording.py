@@ -1,14 +1,16 @@
 """A recorded stream as the engine's batches: the one reader under `replay` and `feed`."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from nsda_stream.files.convert import Converter
+from nsda_stream.files.dates import DAY
 from nsda_stream.files.formats import open_table
+from nsda_stream.files.messages import shape_of
 from nsda_stream.files.options import (
     InputError,
     Known,
@@ -17,50 +19,76 @@ from nsda_stream.files.options import (
     listed,
     quoted,
 )
+from nsda_stream.files.paths import list_files
+from nsda_stream.files.sentinels import point_out_sentinels
 from nsda_stream.files.side_labels import SideLabels, labels_beside
-from nsda_stream.files.table import Chunk, Fault, Table, folded
+from nsda_stream.files.table import Chunk, Fault, RawTable, folded
 from nsda_stream.files.times import check_time_format
+from nsda_stream.files.usage import ColumnUsage
 from nsda_stream.learner import MAX_CLASSES
 from nsda_stream.records.batch import Batch
 from nsda_stream.records.schema import Schema
 
 _BAD_ROWS_NAMED = 3
+_NEARLY_A_CENTURY = 90 * 365 * DAY
 
 
 @contextmanager
 def open_recording(
-    path: str,
+    paths: str | Sequence[str],
     options: ReadOptions | None = None,
     known: Known | None = None,
     notices: Notices | None = None,
     stopped: Callable[[], bool] = lambda: False,
 ) -> Iterator["Recording"]:
-    """`path` is a file, - for standard input, or river:NAME.
+    """Opens a recording, and decides what its columns are.
 
-    Once `stopped` is true, a pipe counts as ended. All that is wrong with a file is an InputError.
+    Args:
+        paths: One or several of: a file, a folder, - for standard input, and river:NAME.
+        options: What the user says about the files.
+        known: What a config file or a loaded model expects of them.
+        notices: Is told each decision.
+        stopped: Once this is true, a pipe counts as ended.
+
+    Raises:
+        InputError: For all that is wrong with a file, now or while its batches are read.
     """
     options, notices = options or ReadOptions(), Notices() if notices is None else notices
+    known, paths = known or Known(), [paths] if isinstance(paths, str) else paths
     check_time_format(options.time_format)
     if options.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , and not {quoted(options.decimal)}")
-    if path == options.labels == "-":
+    if options.labels == "-" and "-" in paths:
         raise InputError("the rows and the labels cannot both come from standard input")
+    files = list_files(paths, notices)
     with ExitStack() as resources:
-        table = open_table(path, options, notices, stopped, resources)
-        if not (table.named or options.target or options.labels) and (found := labels_beside(path)):
-            notices.say(f"the labels are those in {found}")
-            options = replace(options, labels=found)
+        shape = shape_of(options, known)
+        table = resources.enter_context(open_table(files, options, shape, notices, stopped))
+        if len(paths) == 1 < len(files):
+            table.name = paths[0].rstrip("/") or paths[0]
+        label_files = [] if options.labels is None else list_files([options.labels], notices)
+        if not (table.named or options.target or label_files):
+            beside = [found for file in files if (found := labels_beside(file))]
+            label_files = beside if len(beside) == len(files) else []
         side = None
-        if options.labels is not None:
-            side = SideLabels(options.labels, options, notices, stopped, resources)
-        yield Recording(table, side, options, known or Known(), notices, stopped)
+        if label_files:
+            own = ReadOptions(encoding=options.encoding, spaces_may_delimit=False)
+            opened = open_table(label_files, own, shape_of(own, Known()), notices, stopped)
+            side = SideLabels(resources.enter_context(opened), options.id)
+            if options.labels is None:
+                notices.say(f"the labels are those in {side.table.name}")
+                options = replace(options, labels=side.table.name)
+        yield Recording(table, side, [*files, *label_files], options, known, notices, stopped)
 
 
 class Recording:
+    """An open recording: what was decided about it, and its rows as batches."""
+
     def __init__(
         self,
-        table: Table,
+        table: RawTable,
         side_labels: SideLabels | None,
+        files: Sequence[str],
         options: ReadOptions,
         known: Known,
         notices: Notices,
@@ -70,12 +98,15 @@ class Recording:
         self._stopped = stopped
         self._converter = converter = Converter(table, side_labels, options, known, notices)
         self.name, self.description, self.notices = table.name, table.description, notices
+        self.files = files
+        """All that are read, those of labels too."""
         self.labels_file = options.labels
         self.roles = converter.roles
-        self.timed = converter.time is not None
-        self.dated = converter.time is not None and converter.time.dated
+        time = converter.times.time
+        self.timed = time is not None
+        self.dated = time is not None and time.dated
         self.progress: float | None = None
-        """The share of the file in the batches so far, if that can be known."""
+        """The share of the recording in the batches so far, if that can be known."""
         self.skipped = 0
         self._classes: set[str] = set()
         self._class_like: dict[str, str] = {}
@@ -84,22 +115,28 @@ class Recording:
 
     @property
     def schema(self) -> Schema:
-        """It grows if a column of text has its first value late."""
+        """The columns' roles, for the service. It grows if a column has its first value late."""
         return self._converter.schema
 
     @property
+    def usage(self) -> ColumnUsage:
+        """What became of each column, and which roles were guesses. It grows as `schema` does."""
+        return self._converter.usage
+
+    @property
     def features(self) -> list[str]:
+        """The numeric columns, and then those of categories."""
         return [*self._converter.features.numbers, *self._converter.features.words]
+
+    def place(self, source: int) -> str:
+        """The file and the line of one of `Batch.sources`, which count on through the files."""
+        return self._table.place(source)
 
     def _check_features(self, known: Known) -> None:
         columns = self._converter.features
-        first = next(self._table.chunks.ahead()).columns
-        if not self.features and not any(map(columns.is_undecided, first)):
-            hint = "if it holds labels, give it with --labels, and otherwise see --delimiter"
-            raise InputError(
-                f"{self.name} has no features: "
-                + (f"it has one column; {hint}" if len(first) == 1 else "every column is left out")
-            )
+        first = self._converter.survey.head
+        if not self.features and all(map(self._converter.survey.is_padding, columns.empty)):
+            raise InputError(f"{self.name} has no features: {self._why_no_features(len(first))}")
         expected = [*known.features, *known.categories]
         present = {columns.model_name(name) for name in (*self.features, *first)}
         absent = [name for name in expected if name not in present]
@@ -108,7 +145,21 @@ class Recording:
         if absent:
             self.notices.say(f"{self.name} lacks features that the model has: {listed(absent)}")
 
+    def _why_no_features(self, width: int) -> str:
+        if width == 1:
+            return (
+                "it has one column; if it holds labels, give it with --labels, and otherwise see "
+                "--delimiter"
+            )
+        roles, left_out = self.roles, self.usage.left_out
+        named = {"time": roles.time, "time of day": roles.time_of_day, "id": roles.id}
+        named |= {"label's time": roles.label_time, "target": roles.target}
+        parts = [f"{quoted(name)} is the {role}" for role, name in named.items() if name]
+        parts += [f"{quoted(name)} is left out ({why})" for name, why in left_out.items()]
+        return f"{', '.join(parts[:8])}, and no column remains to predict from"
+
     def batches(self) -> Iterator[Batch]:
+        """The good rows in order, once. A bad row is an InputError, unless such are skipped."""
         remaining = math.inf if self._options.limit is None else self._options.limit
         for chunk in self._table.chunks:
             if len(chunk) + len(chunk.faults) > remaining:
@@ -130,7 +181,7 @@ class Recording:
             self._side_labels.check_used_up()
 
     def refuse(self, source: int, reason: str) -> None:
-        """A row that the model would not take is a bad row like any other."""
+        """Treats the row `source`, which the model would not take for `reason`, as a bad row."""
         self._bad_row(Fault(source, reason))
 
     def _bad_row(self, fault: Fault) -> None:
@@ -153,17 +204,23 @@ class Recording:
                 self._note_class(label)
         if len(self._classes) > MAX_CLASSES:
             raise InputError(
-                f"{self.name} has more classes than the limit of {MAX_CLASSES:,} by "
-                f"{self._table.unit} {batch.sources[-1]}; the usual cause is a continuous target "
-                "or an id, so check --target"
+                f"{self.place(batch.sources[-1])}: there are more classes than the limit of "
+                f"{MAX_CLASSES:,} by now; the usual cause is a continuous target or an id, so "
+                "check --target"
             )
+        point_out_sentinels(batch.names, batch.values, self.notices)
         steps = np.diff(batch.stamps[batch.has_features & ~np.isnan(batch.stamps)])
         self._steps_forward += int((steps > 0).sum())
         self._steps_back += int((steps < 0).sum())
+        if self.dated and (np.abs(steps) > _NEARLY_A_CENTURY).any():
+            self.notices.say(
+                f"the dates in {quoted(self.roles.time)} leap by about a century or more; years "
+                "of two digits are read as 1940 to 2039"
+            )
         if self._steps_back > max(5, self._steps_forward / 2):
             self.notices.say(
                 f"the times in {quoted(self.roles.time)} often go back, and rows are replayed in "
-                "the file's order; sort the file, or --ignore the column if it is not a time"
+                "the file's order; sort the file, or give --time none if the column is not a time"
             )
 
 
@@ -176,4 +233,5 @@ def _first_rows(chunk: Chunk, count: int) -> Chunk:
         lines=chunk.lines[:size],
         faults=[fault for fault in chunk.faults if fault.line < end],
         records=None if chunk.records is None else chunk.records[:size],
+        open_column=None,
     )

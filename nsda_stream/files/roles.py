@@ -1,11 +1,12 @@
 """Which column is the target, which the time and which the id."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from nsda_stream.files.dialect import TARGET_NAMES, TIME_NAMES
 from nsda_stream.files.options import (
+    NO_TIME,
     InputError,
     Known,
     Notices,
@@ -14,143 +15,198 @@ from nsda_stream.files.options import (
     quoted,
     suggestion,
 )
-from nsda_stream.files.profile import Profile
-from nsda_stream.files.table import Table, folded
+from nsda_stream.files.profile import Profile, Survey
+from nsda_stream.files.table import find_name, folded
 from nsda_stream.files.times import look_like_dates
+from nsda_stream.files.usage import Basis, Choice
 from nsda_stream.learner import MAX_CLASSES
+from nsda_stream.records.flattening import is_within
 
 _UNSEEN = Profile("empty")
+_SINGLE_ROLES = ("target", "time", "label_time", "id")
+_MOST_CANDIDATES = 8
+_MOST_CLASSES_OF_A_CANDIDATE = 20
+_OUTCOME = re.compile(
+    "label|class|target|fail|fault|status|state|outcome|result|default|churn|fraud|anomal|attack"
+    "|surviv|diagnos|occupan|activity"
+)
 
 
 @dataclass
 class Roles:
+    """The columns that are not plain features."""
+
     target: str | None = None
     time: str | None = None
     time_of_day: str | None = None
     """Where `time` has the date alone."""
+    label_time: str | None = None
     id: str | None = None
     key: str | None = None
     ignored: list[str] = field(default_factory=list)
     categorical: list[str] = field(default_factory=list)
+    bases: dict[str, Basis] = field(default_factory=dict)
+    """By role, what its column was chosen by."""
+    candidates: dict[str, list[str]] = field(default_factory=dict)
+    """By role, the other columns that could have had it."""
+    subtrees: list[str] = field(default_factory=list)
+    """The names in `ignored` and `categorical` that stand for all the paths below them."""
 
-    def taken(self) -> set[str | None]:
-        roles = {self.target, self.time, self.time_of_day, self.id, *self.ignored}
-        return roles if self.key in self.categorical else roles | {self.key}
+    def is_free(self, name: str) -> bool:
+        """Whether the column `name` can be a feature."""
+        single = (self.target, self.time, self.time_of_day, self.label_time, self.id)
+        is_key_alone = name == self.key and name not in self.categorical
+        return not (name in single or is_key_alone or self._is_among(name, self.ignored))
+
+    def is_categorical(self, name: str) -> bool:
+        """Whether the column `name` was said to hold categories."""
+        return self._is_among(name, self.categorical)
+
+    def _is_among(self, name: str, names: list[str]) -> bool:
+        return name in names or is_within(name, [each for each in self.subtrees if each in names])
+
+    def choice(self, role: str) -> Choice:
+        """The column for `role`, which is "target", "time" or "id", and how it was chosen."""
+        candidates = self.candidates.get(role, [])[:_MOST_CANDIDATES]
+        return Choice(getattr(self, role), self.bases.get(role), tuple(candidates))
 
 
-def loosely(name: str) -> str:
-    """What is left of a name however a spreadsheet or R respells it."""
-    return "".join(letter for letter in folded(name) if letter not in " _.")
-
-
-def choose_roles(
-    table: Table,
-    profiles: Mapping[str, Profile],
-    options: ReadOptions,
-    known: Known,
-    notices: Notices,
-) -> Roles:
-    """The user's word comes first, then a loaded model's, then the usual names."""
-    return _Chooser(table, profiles, options, known, notices).choose()
+def choose_roles(survey: Survey, options: ReadOptions, known: Known, notices: Notices) -> Roles:
+    """The surveyed columns' roles. `options` come first, then what is `known`, then guesses."""
+    return _Chooser(survey, options, known, notices).choose()
 
 
 class _Chooser:
     def __init__(
-        self,
-        table: Table,
-        profiles: Mapping[str, Profile],
-        options: ReadOptions,
-        known: Known,
-        notices: Notices,
+        self, survey: Survey, options: ReadOptions, known: Known, notices: Notices
     ) -> None:
-        self._table, self._profiles, self._options = table, profiles, options
-        self._known, self._notices = known, notices
+        self._survey, self._table, self._profiles = survey, survey.table, survey.profiles
+        self._options, self._known, self._notices = options, known, notices
         self._roles = Roles()
 
     def choose(self) -> Roles:
-        roles, options, fields = self._roles, self._options, self._known.fields
-        for role in ("target", "time", "id", "key"):
-            if (name := getattr(options, role)) is not None:
-                setattr(roles, role, self._given(name, role))
-        roles.ignored = self._given_list(options.ignore, "ignore")
-        roles.categorical = self._given_list(options.categorical, "categorical")
-        self._refuse_two_roles()
+        roles, fields = self._roles, self._known.fields
+        self._take_options()
         for role, chosen in (("ignore", roles.ignored), ("categorical", roles.categorical)):
             for name in fields.get(role, ()):
                 found = self._named([name]) or name
-                if found not in roles.taken() and found not in roles.categorical:
+                if roles.is_free(found) and found not in roles.categorical:
                     chosen.append(found)
-        if roles.id is None and fields.get("id") != roles.key:
-            roles.id = self._named([fields.get("id") or "id"])
-        roles.id = roles.id or self._named(["id"])
-        if roles.time is None:
+        named = (*roles.ignored, *roles.categorical)
+        roles.subtrees = [name for name in named if not self._profiles.get(name, _UNSEEN).filled]
+        if roles.id is None:
+            self._assign("id", self._named([fields.get("id")]), "model")
+        if roles.id is None:
+            self._assign("id", self._named(["id"]), "name")
+        self._set_aside_label_fields()
+        if "time" not in roles.bases:
             self._choose_time()
         self._pair_time_of_day()
-        if options.labels is not None:
+        if self._options.labels is not None:
             self._set_aside_own_labels()
         elif roles.target is None:
-            roles.target = self._choose_target()
+            self._choose_target()
         if roles.target is not None:
             self._check_target(roles.target)
+        if name := self._named(["label_time"]):
+            self._notices.say(f"if {quoted(name)} says when each label came, give --label-time")
         return roles
 
+    def _assign(self, role: str, name: str | None, basis: Basis) -> None:
+        if name is not None:
+            setattr(self._roles, role, name)
+            self._roles.bases[role] = basis
+
     def _free(self) -> list[str]:
-        taken = self._roles.taken() | set(self._roles.categorical)
-        return [name for name in self._profiles if name not in taken]
-
-    def _named(self, wanted: Iterable[str | None]) -> str | None:
-        return next(
-            (found for name in wanted if name and (found := _find(name, self._free()))), None
-        )
-
-    def _given(self, name: str, option: str) -> str:
-        names = list(self._profiles)
-        if found := _find(name, names):
-            return found
-        if name.isdecimal() and 0 < int(name) <= len(names):
-            return names[int(name) - 1]
-        if self._table.of_records and (found := self._further_on(name)):
-            return found
-        hint = suggestion(name, names)
-        raise InputError(f"--{option}: {self._table.name} has no column {quoted(name)}; {hint}")
-
-    def _further_on(self, name: str) -> str | None:
-        chunks = self._table.chunks.ahead()
-        return next((found for chunk in chunks if (found := _find(name, chunk.columns))), None)
-
-    def _given_list(self, values: Iterable[str], option: str) -> list[str]:
-        """Each value is a name, or several with commas between them."""
+        roles = self._roles
         return [
-            self._given(name, option)
-            for value in values
-            for name in ([value] if _find(value, self._profiles) else value.split(","))
+            name
+            for name in self._profiles
+            if roles.is_free(name) and not roles.is_categorical(name)
         ]
 
-    def _refuse_two_roles(self) -> None:
-        roles, option_of = self._roles, dict[str, str]()
-        single = [("target", roles.target), ("time", roles.time), ("id", roles.id)]
-        for option, name in [*single, *(("ignore", name) for name in roles.ignored)]:
-            if name is not None and option_of.setdefault(name, option) != option:
-                raise InputError(f"{quoted(name)} is given for --{option_of[name]} and --{option}")
+    def _outermost(self, names: list[str]) -> list[str]:
+        """A guess goes to a field of the record itself before a nested one."""
+        return [name for name in names if name not in self._table.nested] or names
+
+    def _named(self, wanted: Iterable[str | None]) -> str | None:
+        free = self._free()
+        return next((found for name in wanted if name and (found := find_name(name, free))), None)
 
     def _of_kind(self, kind: str) -> list[str]:
         return [name for name in self._free() if self._profiles[name].kind == kind]
 
-    def _choose_time(self) -> None:
-        for wanted in (self._known.fields.get("time"), *TIME_NAMES):
-            name = self._named([wanted])
-            if name is not None and self._can_be_time(name):
-                self._roles.time = name
-                return
-        dates = self._of_kind("date") or [
-            name for name in self._of_kind("number") if self._could_be_dates_as_numbers(name)
+    def _take_options(self) -> None:
+        roles, options = self._roles, self._options
+        for role in (*_SINGLE_ROLES, "key"):
+            name = getattr(options, role)
+            if role == "time" and name and name.lower() == NO_TIME and name not in self._profiles:
+                roles.bases[role] = "option"
+            elif name is not None:
+                self._assign(role, self._given(name, _flag(role)), "option")
+        roles.ignored = self._given_list(options.ignore, "--ignore")
+        roles.categorical = self._given_list(options.categorical, "--categorical")
+        uses = [(_flag(role), getattr(roles, role)) for role in _SINGLE_ROLES]
+        flag_of: dict[str, str] = {}
+        for flag, name in [*uses, *(("--ignore", name) for name in roles.ignored)]:
+            if name is not None and flag_of.setdefault(name, flag) != flag:
+                raise InputError(f"{quoted(name)} is given for {flag_of[name]} and {flag}")
+
+    def _given(self, name: str, flag: str) -> str:
+        if found := find_name(name, self._profiles, by_place=True) or self._further_on(name):
+            return found
+        hint = suggestion(name, self._profiles)
+        raise InputError(f"{flag}: {self._table.name} has no column {quoted(name)}; {hint}")
+
+    def _further_on(self, name: str) -> str | None:
+        """A field that first appears after the head."""
+        chunks = self._table.chunks.ahead() if self._table.of_records else ()
+        return next((found for chunk in chunks if (found := find_name(name, chunk.columns))), None)
+
+    def _given_list(self, values: Iterable[str], flag: str) -> list[str]:
+        """Each value is a name, or several with commas between them."""
+        return [
+            name if self._is_subtree(name) else self._given(name, flag)
+            for value in values
+            for name in ([value] if find_name(value, self._profiles) else value.split(","))
         ]
-        if len(dates) == 1:
-            self._roles.time = dates[0]
+
+    def _is_subtree(self, name: str) -> bool:
+        is_column = find_name(name, self._profiles, by_place=True)
+        return not is_column and any(is_within(each, [name]) for each in self._profiles)
+
+    def _set_aside_label_fields(self) -> None:
+        """What only late labels have, such as a reviewer's name, is not known when predicting."""
+        roles = self._roles
+        target = roles.target or self._named([self._known.fields.get("label"), *TARGET_NAMES[:3]])
+        if roles.id is None or target is None:
+            return
+        fields = self._survey.only_in_late_labels(roles.id, target)
+        if names := [name for name in self._free() if name in fields and name != target]:
+            self._notices.say(f"left out, as only late labels have them: {listed(names)}")
+            roles.ignored += names
+
+    def _choose_time(self) -> None:
+        roles, passed_over = self._roles, []
+        wanted: list[tuple[str | None, Basis]] = [(self._known.fields.get("time"), "model")]
+        for usual, basis in [*wanted, *((name, "name") for name in TIME_NAMES)]:
+            name = self._named([usual])
+            if name is not None and name not in passed_over:
+                if self._can_be_time(name, is_expected=basis == "model"):
+                    self._assign("time", name, basis)
+                    break
+                passed_over.append(name)
+        dates = self._outermost(self._of_kind("date")) or self._outermost(
+            [name for name in self._of_kind("number") if self._could_be_dates_as_numbers(name)]
+        )
+        if roles.time is None and len(dates) == 1:
+            self._assign("time", dates.pop(), "guess")
             clocks = self._of_kind("clock")
-            self._roles.time_of_day = clocks[0] if len(clocks) == 1 else None
-        elif dates:
+            roles.time_of_day = clocks[0] if len(clocks) == 1 else None
+        elif roles.time is None and dates:
             self._notices.say(f"{listed(dates)} all hold dates; choose the time with --time")
+        numbers = [name for name in passed_over if self._profiles[name].kind == "number"]
+        roles.candidates["time"] = dates + numbers
 
     def _could_be_dates_as_numbers(self, name: str) -> bool:
         profile = self._profiles[name]
@@ -159,78 +215,127 @@ class _Chooser:
         serials = bool(re.search("date|day|time", folded(name)))
         return profile.rises and look_like_dates(profile.numbers, serials=serials)
 
-    def _can_be_time(self, name: str) -> bool:
-        profile = self._profiles[name]
-        if profile.kind in ("words", "nested") and not self._options.time_format:
+    def _can_be_time(self, name: str, *, is_expected: bool) -> bool:
+        profile, options = self._profiles[name], self._options
+        if name in self._known.features:
+            return False
+        if profile.kind in ("words", "nested") and not options.time_format:
             self._notices.say(
                 f"{quoted(name)} is not used as the time: it holds no numbers, and no dates in a "
                 "known form (see --time-format)"
             )
             return False
-        if name == "T" and not profile.rises:
-            self._notices.say("'T' goes up and down, so it is a feature and not the time")
+        needs_time = options.time_format or options.label_time or options.times_in_any_order
+        is_doubted = not (is_expected or needs_time or self._known.dated is not None)
+        if (name == "T" and not profile.rises) or (is_doubted and self._goes_up_and_down(name)):
+            self._notices.say(
+                f"{quoted(name)} goes up and down, so it is a feature and not the time; "
+                "--time makes it the time all the same"
+            )
             return False
         return True
+
+    def _goes_up_and_down(self, name: str) -> bool:
+        """A minute of the day may rise for thousands of rows before it starts again."""
+        profile = self._profiles[name]
+        if profile.kind != "number" or profile.numbers is None or not len(profile.numbers):
+            return False
+        is_epoch = look_like_dates(profile.numbers, serials=False)
+        return not is_epoch and self._survey.further(name).goes_up_and_down
 
     def _pair_time_of_day(self) -> None:
         roles, dates = self._roles, self._of_kind("date")
         is_clock = self._profiles.get(roles.time or "", _UNSEEN).kind == "clock"
         if is_clock and len(dates) == 1:
             roles.time, roles.time_of_day = dates[0], roles.time
+            roles.candidates.pop("time", None)
 
     def _set_aside_own_labels(self) -> None:
         """Labels from another file leave the file's own as a leak among the features."""
         roles = self._roles
+        roles.bases["target"] = "option"
         own = roles.target or self._named(TARGET_NAMES[:3])
         if own is not None:
             self._notices.say(f"{quoted(own)} is left out, since --labels gives the labels")
             roles.target, roles.ignored = None, [*roles.ignored, own]
 
-    def _choose_target(self) -> str | None:
+    def _choose_target(self) -> None:
+        roles, expected = self._roles, self._known.fields.get("label")
+        named = [
+            name
+            for usual in (expected, *TARGET_NAMES)
+            if (name := self._named([usual]))
+            if folded(name) != "y" or not self._profiles[name].is_continuous
+        ]
+        if named:
+            name = next((each for each in named if not self._is_uselessly_empty(each)), None)
+            if name is None:
+                raise self._no_target(f"{quoted(named[0])} is empty, so it cannot be the target")
+            self._assign("target", name, "model" if name == self._named([expected]) else "name")
+            roles.candidates["target"] = [each for each in dict.fromkeys(named) if each != name]
+        elif roles.id and (late := self._further_on("label")):
+            self._assign("target", late, "name")
+        elif last := self._last_column():
+            self._assign("target", last, "guess")
+            roles.candidates["target"] = self._like_classes()
+
+    def _is_uselessly_empty(self, name: str) -> bool:
+        is_empty = self._profiles[name].kind == "empty"
+        return self._options.needs_labels and is_empty and self._survey.stays_empty(name)
+
+    def _last_column(self) -> str | None:
+        """The last column that holds data, if it can be the target; None if it is a feature."""
         table, known = self._table, self._known
-        name = self._named([known.fields.get("label"), *TARGET_NAMES])
-        if name is not None and (folded(name) != "y" or not _is_continuous(self._profiles[name])):
-            return name
-        if table.of_records and self._roles.id and (late := self._further_on("label")):
-            return late
-        candidates = [
+        columns = [
             name
             for name in self._free()
-            if not table.of_records or self._is_in_most_records(name)
+            if not table.of_records or self._survey.is_in_most_rows(name)
             if table.declared.get(name) != "index" and self._profiles[name].kind != "date"
         ]
-        # A trailing delimiter makes an empty last column with no name.
-        while candidates and self._profiles[candidates[-1]].kind == "empty":
-            if candidates[-1] != f"x{list(self._profiles).index(candidates[-1]) + 1}":
-                break
-            candidates.pop()
-        if candidates and _find(candidates[-1], known.features):
+        while columns and self._survey.is_padding(columns[-1]):
+            columns.pop()
+        if not columns:
+            raise InputError(f"{table.name} has no column that could be the target")
+        last = self._outermost(columns)[-1]
+        if self._profiles[last].is_continuous:
+            last = columns[-1]
+        profile = self._profiles[last]
+        if find_name(last, known.features):
             self._notices.say(f"{table.name} has no labels, so its rows are only predicted")
             return None
-        if not candidates:
-            raise InputError(f"{table.name} has no column that could be the target")
-        last = candidates[-1]
-        if (
-            known.labels
-            and self._profiles[last].filled
-            and not self._profiles[last].holds_any(known.labels)
-        ):
+        subject = f"the last column, {quoted(last)},"
+        if self._is_uselessly_empty(last):
+            raise self._no_target(f"{subject} is empty, so it cannot be the target")
+        if known.labels and profile.filled and not profile.holds_any(known.labels):
             raise InputError(
-                f"{table.name}: the last column, {quoted(last)}, is no feature of the loaded model "
-                "and holds none of its classes; name the target with --target, or leave the "
-                "column out with --ignore"
+                f"{table.name}: {subject} is no feature of the loaded model and holds none of its "
+                "classes; name the target with --target, or leave the column out with --ignore"
             )
-        if _is_continuous(profile := self._profiles[last]):
-            raise InputError(
-                f"{table.name}: the last column, {quoted(last)}, has {profile.distinct:,} "
-                f"different values in {profile.filled:,} rows, which is not like a "
-                "class; name the target with --target, or a file of labels with --labels"
+        if profile.is_continuous:
+            raise self._no_target(
+                f"{subject} has {profile.distinct:,} different values in {profile.filled:,} rows, "
+                "which is not like a class"
             )
         return last
 
-    def _is_in_most_records(self, name: str) -> bool:
-        most = max(profile.filled for profile in self._profiles.values())
-        return 2 * self._profiles[name].filled > most
+    def _no_target(self, reason: str) -> InputError:
+        candidates = self._like_classes()
+        hint = f". These columns look like classes: {listed(candidates)}" if candidates else ""
+        return InputError(
+            f"{self._table.name}: {reason}; name the target with --target, or a file of labels "
+            f"with --labels{hint}"
+        )
+
+    def _like_classes(self) -> list[str]:
+        """The free columns with few values: first those named like an outcome, then the last."""
+        names = [
+            name
+            for name in reversed(self._free())
+            if (profile := self._profiles[name]).kind in ("number", "words")
+            if not profile.fractional and self._table.declared.get(name) != "index"
+            if 2 <= profile.distinct <= min(_MOST_CLASSES_OF_A_CANDIDATE, profile.filled / 2)
+        ]
+        return sorted(names, key=lambda name: not _OUTCOME.search(folded(name)))
 
     def _check_target(self, name: str) -> None:
         profile = self._profiles.get(name, _UNSEEN)
@@ -242,31 +347,14 @@ class _Chooser:
             )
         if profile.kind == "nested":
             raise InputError(f"{self._table.name}: the target {quoted(name)} is not flat")
-        twins = [
-            each
-            for each in self._free()
-            if each.startswith(f"{name}_") and _is_twin(each, self._profiles)
-        ]
-        if twins:
-            raise InputError(
-                f"{self._table.name} has two columns called {quoted(name)}; "
-                f"leave one out with --ignore {twins[0]}"
-            )
+        free = set(self._free())
+        for place, other in enumerate(self._profiles, 1):
+            if other == f"{name}_{place}" and other in free:  # as `unique_names` calls a repeat
+                raise InputError(
+                    f"{self._table.name} has two columns called {quoted(name)}; "
+                    f"leave one out with --ignore {other}"
+                )
 
 
-def _is_twin(name: str, names: Iterable[str]) -> bool:
-    """Whether `unique_names` made this name."""
-    return name.rpartition("_")[2] == str(list(names).index(name) + 1)
-
-
-def _find(wanted: str, names: Iterable[str]) -> str | None:
-    names = list(names)
-    if wanted in names:
-        return wanted
-    return next((name for name in names if loosely(name) == loosely(wanted) != ""), None)
-
-
-def _is_continuous(profile: Profile) -> bool:
-    if profile.fractional:
-        return profile.distinct > max(3, min(20, profile.filled / 2))
-    return profile.distinct > max(20, 0.9 * profile.filled)
+def _flag(role: str) -> str:
+    return "--" + role.replace("_", "-")

@@ -1,22 +1,20 @@
 """Labels in a file of their own, one for each row."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from nsda_stream.files.dialect import TARGET_NAMES
-from nsda_stream.files.formats import open_table
-from nsda_stream.files.options import InputError, Notices, ReadOptions, quoted
+from nsda_stream.files.options import InputError, quoted
 from nsda_stream.files.profile import read_head
-from nsda_stream.files.table import Cells, Chunk, folded
+from nsda_stream.files.table import Cells, Chunk, RawTable, folded
 from nsda_stream.files.words import read_ids
 
 
 def labels_beside(path: str) -> str | None:
-    """NAME.labels, if it lies beside NAME.data."""
+    """NAME.labels, if `path` is NAME.data and that file lies beside it."""
     name = Path(path.removesuffix(".gz"))
     if name.suffix.lower() != ".data":
         return None
@@ -25,23 +23,17 @@ def labels_beside(path: str) -> str | None:
 
 
 class SideLabels:
-    def __init__(
-        self,
-        path: str,
-        options: ReadOptions,
-        notices: Notices,
-        stopped: Callable[[], bool],
-        resources: ExitStack,
-    ) -> None:
-        own = ReadOptions(encoding=options.encoding, spaces_may_delimit=False)
-        self.table = open_table(path, own, notices, stopped, resources)
+    """Hands out the labels in `table` in step with the rows. `id_name` is the rows' id column."""
+
+    def __init__(self, table: RawTable, id_name: str | None) -> None:
+        self.table = table
         head = read_head(self.table)
         if not head:
             raise InputError(f"{self.table.name} has no labels")
         by_name = {folded(name): name for name in head}
         named = (by_name[name] for name in TARGET_NAMES if name in by_name)
         self._column = next(named, list(head)[-1])
-        self._id = by_name.get(folded(options.id or "id"))
+        self._id = by_name.get(folded(id_name or "id"))
         self.head = head[self._column].cast(pa.string())
         if len(self.head.unique()) > max(20, 0.9 * len(self.head)):
             raise InputError(
@@ -80,6 +72,7 @@ class SideLabels:
         return pa.array([label for label, _ in rows], pa.string())
 
     def check_used_up(self) -> None:
+        """Refuses labels that are left over after the last row."""
         if spare := sum(1 for _ in self._rows):
             raise InputError(
                 f"{self.table.name} has {self._taken + spare:,} labels for {self._taken:,} rows"

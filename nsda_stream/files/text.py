@@ -3,7 +3,7 @@
 import codecs
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from nsda_stream.files.options import InputError, Notices
@@ -24,6 +24,8 @@ _MARKS = [
 
 
 class Block(NamedTuple):
+    """Consecutive whole lines of a file, in UTF-8."""
+
     data: bytes
     """Each line ends with a line feed."""
     line: int
@@ -32,19 +34,45 @@ class Block(NamedTuple):
     paused: bool
     """A pipe had no more for now."""
     progress: float | None
+    unterminated: bool = False
+    """The file's last line had no line end, as when a file is cut off."""
 
     def lines(self) -> list[str]:
+        """The block's lines, without their ends."""
         return self.data.decode().split("\n")[:-1]
 
 
-def text_blocks(
-    source: Source, start: bytes, rest: Iterator[bytes], encoding: str | None, notices: Notices
-) -> Iterator[Block]:
-    """`start` is what has been taken from `rest` to look at."""
-    encoding = _checked(encoding) if encoding else _wide_encoding(start)
+def declared_encoding(source: Source, given: str | None) -> str | None:
+    """The encoding that was `given`, or that the first bytes show. None means UTF-8 or the like."""
+    start = source.start
+    encoding = _checked(given) if given else _wide_encoding(start)
     if encoding is None and len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > len(start) / 20:
         raise InputError(f"{source.name} is not text, nor any other format that can be replayed")
-    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+    return encoding
+
+
+def utf8_pieces(source: Source, encoding: str | None) -> Iterator[bytes]:
+    """The source's pieces recoded from `encoding` to UTF-8; as they are if it is None."""
+    if encoding is None:
+        yield from source.pieces
+        return
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    for piece in source.pieces:
+        try:
+            recoded = decoder.decode(piece).encode()
+        except UnicodeError as error:
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object[: error.start].count(b"\n")
+            raise InputError(
+                f"{source.name}, line {line}: not valid {encoding}; "
+                "name the right encoding with --encoding"
+            ) from None
+        line += recoded.count(b"\n")
+        yield recoded
+
+
+def text_blocks(source: Source, pieces: Iterable[bytes], notices: Notices) -> Iterator[Block]:
+    """The `pieces` of `source` as blocks of whole lines, with any legacy code page recoded."""
     repair = _Repair(source.name, notices)
     pending, line, since = bytearray(), 1, time.monotonic()
     line_ends = _LineEnds()
@@ -56,20 +84,7 @@ def text_blocks(
         first, line, since = line, line + data.count(b"\n"), time.monotonic()
         return Block(data, first, final, paused, source.progress())
 
-    piece: bytes | None = start
-    while piece is not None:
-        if decoder is not None:
-            try:
-                piece = decoder.decode(piece).encode()
-            except UnicodeError as error:
-                before = (
-                    error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
-                )
-                place = line + pending.count(b"\n") + before.count(b"\n")
-                raise InputError(
-                    f"{source.name}, line {place}: not valid {encoding}; "
-                    "name the right encoding with --encoding"
-                ) from None
+    for piece in pieces:
         line_start = pending.rfind(b"\n") + 1
         pending += line_ends(piece)
         line_end = pending.find(b"\n", line_start)
@@ -84,12 +99,12 @@ def text_blocks(
             fewest = _FEWEST_FIRST_LINES if line == 1 else 1
             if pending.count(b"\n") >= fewest:
                 yield block(pending.rfind(b"\n") + 1, paused=True)
-        piece = next(rest, None)
     pending += line_ends.flush()
     if source.stopped():
         del pending[pending.rfind(b"\n") + 1 :]
-    pending[:] = pending.rstrip(b"\x1a\n") + b"\n"  # DOS programs end a file with Ctrl-Z
-    yield block(len(pending), final=True)
+    unterminated = not pending.endswith((b"\n", b"\x1a"))  # DOS programs end a file with Ctrl-Z
+    pending[:] = pending.rstrip(b"\x1a\n") + b"\n"
+    yield block(len(pending), final=True)._replace(unterminated=unterminated)
 
 
 def _checked(encoding: str) -> str:

@@ -12,7 +12,16 @@ import pyarrow.compute as pc
 
 from nsda_stream.arrays import Floats
 from nsda_stream.clock import stamp_of
-from nsda_stream.files.dates import DAY, Day, Order, is_date, parse_day, split_clock
+from nsda_stream.files.dates import (
+    DAY,
+    Day,
+    Order,
+    is_date,
+    parse_day,
+    parse_with_pattern,
+    split_clock,
+    time_of_day,
+)
 from nsda_stream.files.numbers import NumberColumn, NumberStyle, blanked, is_text
 from nsda_stream.files.options import InputError, ReadOptions, quoted
 from nsda_stream.files.table import Cells
@@ -83,16 +92,16 @@ class NumericTimes(TimeColumn):
     def __init__(self, numbers: NumberColumn, style: NumberStyle, unit: str) -> None:
         """`unit` is as --time-format names it."""
         super().__init__(numbers.name, style)
-        self._numbers, self._unit = numbers, unit
+        self._numbers, self.unit = numbers, unit
         self.dated = unit != "number"
 
     def _stamps(self, cells: Cells) -> tuple[Floats, dict[int, str]]:
         values, faults = self._numbers.read(cells)
         values = np.clip(values, -_LARGEST_NUMBER, _LARGEST_NUMBER)
-        if self._unit == "excel":  # a serial number is good to about a millisecond
+        if self.unit == "excel":  # a serial number is good to about a millisecond
             values = np.rint((values - _EXCEL_DAYS_TO_1970) * DAY / 1e3) * 1e3
-        elif self._unit in _UNITS:
-            values = np.rint(values * _UNITS[self._unit][1])
+        elif self.unit in _UNITS:
+            values = np.rint(values * _UNITS[self.unit][1])
         return values, faults
 
 
@@ -106,8 +115,8 @@ class TimesOfDay(TimeColumn):
         return self._parse_each(self._as_text(cells), self._seconds)
 
     def _seconds(self, text: str) -> float:
-        rest, clock = split_clock(text)
-        if clock is None or rest:
+        clock = time_of_day(text)
+        if clock is None:
             raise ValueError("is not a time of day; name the form with --time-format")
         days = 0 if math.isinf(self._latest) else math.ceil((self._latest - clock) / DAY - 0.5)
         self._latest = clock + days * DAY
@@ -124,7 +133,7 @@ class PatternTimes(TimeColumn):
 
     def _stamp(self, text: str) -> float:
         try:
-            return stamp_of(dt.datetime.strptime(text, self._pattern)).value
+            return stamp_of(parse_with_pattern(text, self._pattern)).value
         except Exception:  # a pattern that repeats a directive raises re.error
             raise ValueError(f"does not fit --time-format {self._pattern}") from None
 
@@ -136,9 +145,11 @@ class Dates(TimeColumn):
         style: NumberStyle,
         later: Callable[[], Iterable[Cells]],
         day_first: bool | None,
+        like: "Dates | None" = None,
     ) -> None:
+        """`later` gives the cells to come. The order that `like` has found holds here too."""
         super().__init__(name, style)
-        self._later = later
+        self._later, self._like = later, like
         self._order: Order | None = None
         if day_first is not None:
             self._order = "day first" if day_first else "month first"
@@ -153,7 +164,7 @@ class Dates(TimeColumn):
                 return _microseconds(cells.cast(pa.timestamp("us", zone))), {}
             except pa.ArrowInvalid:
                 pass
-        self._order = self._order or self._find_order(cells)
+        self._order = self._order or (self._like and self._like._order) or self._find_order(cells)
         return self._parse_each(cells, self._stamp)
 
     def _stamp(self, text: str) -> float:

@@ -125,7 +125,6 @@ def test_a_limit_stops_before_a_bad_row(tmp_path):
         (b"PAR1\x15" + bytes(99), "not a whole Parquet file"),
         (b"PK\x03\x04" + bytes(99), "Excel workbook"),
         (bytes(range(256)) * 9, "is not text"),
-        ('[{"a": 1}, {"a": 2}]', "one JSON document"),
         ("@relation r\n@attribute a relational\n@data\n", "line 2"),
         ("@relation r\n@attribute a real\n", "no @data"),
     ],
@@ -138,4 +137,3 @@ def test_refusals(tmp_path, content, problem):
 def test_a_mistyped_file_gets_a_suggestion(tmp_path):
     write(tmp_path, "", "readings.csv")
     assert "did you mean 'readings.csv'" in refusal(tmp_path / "reading.csv")
-    assert "is a folder" in refusal(tmp_path)

@@ -108,7 +108,7 @@ def test_parquet_types(tmp_path):
         "price": pa.array([decimal.Decimal("1.50"), None]),
         "small": pa.array([0.5, float("nan")], pa.float32()),
         "open": pa.array([True, False]),
-        "tags": pa.array([["a"], []]),
+        "tags": pa.array([b"\xff", b""]),
         "wait": pa.array([dt.timedelta(seconds=90), None]),
         "label": pa.array(["NA", "EU"]).dictionary_encode(),
     }
@@ -152,7 +152,7 @@ def test_untidy_json_lines(tmp_path):
     def local(time):
         return dt.datetime.fromisoformat(time).strftime("%d/%m/%Y %H:%M")
 
-    untidy = [r | {"time": local(r["time"]), "co2": str(r["co2"]), "raw": [1]} for r in TABLE]
+    untidy = [r | {"time": local(r["time"]), "co2": str(r["co2"])} for r in TABLE]
     untidy[3]["temp"] = "n/a"
     expected = [r | {"temp": None} if n == 3 else r for n, r in enumerate(TABLE)]
     assert read(write(tmp_path, as_json_lines(untidy).encode("utf-16"))).records == expected
@@ -162,7 +162,6 @@ def test_untidy_json_lines(tmp_path):
     ("line", "problem"),
     [
         ('{"temp": "hot"}', "line 41, column 'temp'"),
-        ('{"temp": [1]}', "line 41, column 'temp'"),
         ('{"temp": 1, "time": "soon"}', "line 41, column 'time'"),
         ('{"temp": 1, "time": 5}', "line 41, column 'time'"),
         ('{"temp": 1, "label": {"a": 1}}', "line 41: field 'label' is an object"),
@@ -172,7 +171,7 @@ def test_untidy_json_lines(tmp_path):
         ('{"a":' + "[" * 50 + "]" * 50 + "}", "line 41: the record is nested more than 32"),
         ('{"a":' + "[" * 99_999 + "]" * 99_999 + "}", "line 41: the record is nested more than 32"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_bad_json_lines(tmp_path, line, problem):
     path = write(tmp_path, as_json_lines(TABLE) + line + "\n")

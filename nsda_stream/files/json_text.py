@@ -1,0 +1,76 @@
+"""JSON Lines. An array, or objects printed over several lines each, is turned into that first."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+
+from nsda_stream.files.messages import Messages
+from nsda_stream.files.options import InputError
+from nsda_stream.files.table import Fault
+from nsda_stream.files.text import MAX_LINE_BYTES, Block
+from nsda_stream.records.parsing import parse_json
+
+NOT_BY_LINE = re.compile(r"\s*(\[\s*[\[{]|\[\s*\]\s*$|\{[ \t]*[\r\n])")
+_BETWEEN_RECORDS = re.compile(r"[\s,\x1a]*")
+_HINT = "if the records are in one of its fields, take them out: jq -c '.FIELD[]'"
+# Only the end of each value is wanted here, so numbers are left as text.
+_skip_value = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).raw_decode
+
+
+def parse_lines(block: Block) -> Messages:
+    """The value on each line of `block` that is not blank or a comment."""
+    messages = Messages({}, [], block.progress, block.paused)
+    for number, line in enumerate(block.data.split(b"\n"), block.line):
+        if (line := line.rstrip().rstrip(b",")) and not line.startswith((b"#", b"//", b"```")):
+            try:
+                messages.by_line[number] = parse_json(line)
+            except ValueError as error:
+                messages.faults.append(Fault(number, str(error)))
+    return messages
+
+
+def as_json_lines(name: str, pieces: Iterable[str], stopped: Callable[[], bool]) -> Iterator[bytes]:
+    """Each record in the text `pieces` on a line of its own, without holding the whole text.
+
+    Once `stopped` is true, the text may end anywhere.
+    """
+    text, records, is_in_array, had_array = "", 0, False, False
+    for piece in chain(pieces, [None]):
+        if piece is None and stopped():
+            return
+        text += piece or ""
+        lines, start = [], 0
+        while (start := _after_separators(text, start)) < len(text):
+            if text[start] == "[]"[is_in_array]:
+                is_in_array, had_array, start = not is_in_array, True, start + 1
+                continue
+            try:
+                end = _skip_value(text, start)[1]
+            except (json.JSONDecodeError, RecursionError) as error:
+                if piece is not None and len(text) - start <= MAX_LINE_BYTES:
+                    break  # the rest of the record may be in the next piece
+                reason = _reason(error, is_whole=piece is None)
+                raise InputError(f"{name}, record {records + 1}: {reason}") from None
+            lines.append(text[start:end].replace("\n", " ").replace("\r", " ") + "\n")
+            records, start = records + 1, end
+        text = text[start:]
+        yield "".join(lines).encode(errors="surrogateescape")
+    if is_in_array:
+        raise InputError(f"{name} is cut short: its array is not closed after record {records}")
+    if records == 1 and not had_array:
+        raise InputError(f"{name} is one JSON object, and not a list of records; {_HINT}")
+
+
+def _after_separators(text: str, start: int) -> int:
+    match = _BETWEEN_RECORDS.match(text, start)
+    return match.end() if match else start
+
+
+def _reason(error: Exception, *, is_whole: bool) -> str:
+    if not isinstance(error, json.JSONDecodeError):
+        return "the record is nested too deeply"
+    if is_whole or (error.pos < len(error.doc) - 100 and "Unterminated" not in error.msg):
+        near = error.doc[max(error.pos - 20, 0) : error.pos + 20]
+        return f"the record is not JSON: {error.msg.removesuffix(' at')} near {near!r}"
+    return f"the record is longer than the limit of {MAX_LINE_BYTES:,} bytes; {_HINT}"
