@@ -1,39 +1,39 @@
 """River's interface over a learner."""
 
-import contextlib
-import math
-import numbers
+import copy
+import inspect
 import os
-import re
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 from river import base
 
-from nsda_stream import frames, snapshot
+from nsda_stream import frames, pickles, snapshot
 from nsda_stream._version import __version__
+from nsda_stream.arguments import Priors, described, from_described, in_force, new_learner
 from nsda_stream.arrays import Floats
-from nsda_stream.checks import whole_number
-from nsda_stream.clock import Clock, Step, Time, stamp_of
+from nsda_stream.clock import Step, Time, stamp_of
 from nsda_stream.dynamics import Adaptive
-from nsda_stream.dynamics.kinds import dynamics_class
-from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Functions, Settings
+from nsda_stream.dynamics.protocol import NO_CLASS, Dynamics, Functions, Names
 from nsda_stream.errors import SnapshotError
-from nsda_stream.learner import CentroidPath, Learner, Table, check_label, raise_first_refusal
-
-Priors = Literal["uniform"] | Mapping[Any, float] | None
+from nsda_stream.labels import check_label, first_reading
+from nsda_stream.learner import CentroidPath, Learner, Table, raise_first_refusal
 
 
 class NSDAClassifier(base.MiniBatchClassifier):
     """Nonstationary discriminant analysis: track each class, and classify for the moment asked.
+
+    One model may be shared between threads. An argument can be assigned to until the first row is
+    learned.
 
     Parameters
     ----------
     dynamics
         How the classes drift. The default, `dynamics.Adaptive()`, finds it out by itself.
     discriminant
-        `"lda"` for one covariance, `"qda"` for one a class, or `"auto"`.
+        `"lda"` for one covariance, `"qda"` for one per class, or `"auto"`.
     priors
         None tracks the class frequencies over time. Otherwise `"uniform"`, or a dict by label.
     origin
@@ -57,6 +57,8 @@ class NSDAClassifier(base.MiniBatchClassifier):
     'empty'
     """
 
+    __slots__ = ("_lock",)  # tools that copy an estimator's attributes could not copy a lock
+
     def __init__(
         self,
         dynamics: Dynamics | None = None,
@@ -69,17 +71,8 @@ class NSDAClassifier(base.MiniBatchClassifier):
         smooth_every: int = 10,
         seed: int = 0,
     ) -> None:
-        if dynamics is not None and not isinstance(dynamics, Dynamics):
-            raise TypeError(f"dynamics must be one such as dynamics.Linear(), not {dynamics!r}")
-        if discriminant not in ("auto", "lda", "qda"):
-            raise ValueError(f"discriminant must be 'auto', 'lda' or 'qda', not {discriminant!r}")
-        settings = Settings(
-            discriminant,
-            _checked_priors(priors),
-            None if lag is None else whole_number("lag", lag, least=0),
-            whole_number("smooth_every", smooth_every, least=1),
-            whole_number("seed", seed, least=0),
-        )
+        vars(self).pop("_learner", None)  # so that the assignments below are plain ones
+        self._lock = threading.RLock()
         self.dynamics = dynamics
         self.discriminant = discriminant
         self.priors = priors
@@ -88,7 +81,26 @@ class NSDAClassifier(base.MiniBatchClassifier):
         self.lag = lag
         self.smooth_every = smooth_every
         self.seed = seed
-        self._learner = Learner(dynamics or Adaptive(), settings, Clock(origin, step))
+        self._learner = new_learner(self._arguments())
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _ARGUMENTS}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _ARGUMENTS or "_learner" not in vars(self):
+            super().__setattr__(name, value)
+            return
+        with self._lock:
+            learner, arguments = self._learner, in_force(self._arguments(), self._learner)
+            fresh = new_learner(arguments | {name: value})
+            if not learner.labels:
+                vars(learner).update(vars(fresh))
+            elif value != arguments[name]:
+                raise AttributeError(
+                    f"{name} cannot change once the model has learned; "
+                    f"model.clone({{{name!r}: ...}}) starts a new model with another"
+                )
+            super().__setattr__(name, value)
 
     @property
     def _multiclass(self) -> bool:
@@ -97,40 +109,100 @@ class NSDAClassifier(base.MiniBatchClassifier):
     def learn_one(
         self, x: Mapping[Any, Any], y: Hashable, *, t: Time | None = None, w: float = 1.0
     ) -> None:
-        """Learn that `x` had the label `y` at the time `t`, with the weight of `w` rows."""
+        """Learn one row. If it is refused, the model stays as it was.
+
+        Parameters
+        ----------
+        x
+            The features by name. None, NaN and an absent name are missing values.
+        y
+            The label, of any hashable type.
+        t
+            The row's time. Without one, a row that was observed keeps the time that it had then.
+        w
+            How many rows it counts as.
+        """
         if type(w) is not float or w != 1.0:
             w = frames.check_weight(w)
-        self._learner.learn(x, y, None if t is None else stamp_of(t), w, None, True)
+        with self._lock:
+            self._learner.learn(x, y, None if t is None else stamp_of(t), w, None, True)
 
     def observe_one(self, x: Mapping[Any, Any], t: Time | None = None) -> None:
-        """Learn from a row whose label is unknown, or not known yet."""
-        self._learner.observe(x, None if t is None else stamp_of(t), True)
+        """Learn from a row whose label is unknown, or not known yet.
+
+        It adds no feature and no class. If the label comes later, pass the same row to
+        `learn_one`; it does not count twice.
+
+        Parameters
+        ----------
+        x
+            The features by name.
+        t
+            The row's time.
+        """
+        with self._lock:
+            self._learner.observe(x, None if t is None else stamp_of(t), True)
 
     def predict_proba_one(  # type: ignore[override]
         self, x: Mapping[Any, Any], t: Time | None = None
     ) -> dict[Any, float]:
-        """The probability of each label seen, at the time `t`: past, present or future."""
-        learner = self._learner
-        position = learner.query(x, t)
-        if not learner.labels:
-            return {}
-        proba = learner.tracker.predict(learner.features.row, position)
-        return dict(zip(learner.labels, proba.tolist()))  # noqa: B905  # a keyword is slow here
+        """Give the probability of each class. This changes no later answer.
+
+        Parameters
+        ----------
+        x
+            The features by name.
+        t
+            The time to answer for: past, present or future. By default, the present.
+
+        Returns
+        -------
+        A probability for every label seen; an empty dict before any learning.
+        """
+        with self._lock:
+            learner = self._learner
+            position = learner.query(x, t)
+            if not learner.labels:
+                return {}
+            proba = learner.tracker.predict(learner.features.row, position)
+            return dict(zip(learner.labels, proba.tolist()))  # noqa: B905  # a keyword is slow
 
     def predict_one(  # type: ignore[override]
         self, x: Mapping[Any, Any], t: Time | None = None
     ) -> Any:
-        """The likeliest label at the time `t`, or None before any learning."""
-        learner = self._learner
-        position = learner.query(x, t)
-        if not learner.labels:
-            return None
-        return learner.labels[learner.tracker.likeliest(learner.features.row, position)]
+        """Give the likeliest label. This changes no later answer.
+
+        Parameters
+        ----------
+        x
+            The features by name.
+        t
+            The time to answer for: past, present or future. By default, the present.
+
+        Returns
+        -------
+        The label, or None before any learning.
+        """
+        with self._lock:
+            learner = self._learner
+            position = learner.query(x, t)
+            if not learner.labels:
+                return None
+            return learner.labels[learner.tracker.likeliest(learner.features.row, position)]
 
     def learn_many(self, X: Any, y: Any, *, t: Any = None, w: Any = 1.0) -> None:
-        """Learn a frame's rows in order; `t` and `w` are each one value or one a row.
+        """Learn a frame's rows in order, as `learn_one` would; all of them, or none.
 
-        If a row is refused, none is learned.
+        Parameters
+        ----------
+        X
+            A pandas or polars frame of features.
+        y
+            One label per row.
+        t
+            One time for all rows, or one per row, where a null is no time.
+        w
+            One weight for all rows, or one per row.
         """
         names, values = frames.read_frame(X)
         labels, codes = frames.read_labels(y, len(values))
@@ -144,78 +216,185 @@ class NSDAClassifier(base.MiniBatchClassifier):
         codes[weights == 0] = NO_CLASS
         asks = np.zeros(len(values), np.bool_)
         table = Table(names, values, labels, codes, stamps, weights, asks, *kind[1:], recalls=True)
-        self._learner.run_all_or_nothing(table)
+        with self._lock:
+            self._learner.run_all_or_nothing(table)
 
     def observe_many(self, X: Any, t: Any = None) -> None:
-        """Observe a frame's rows in order. If a row is refused, none is observed."""
-        table = _unlabelled_table(X, t, asks=False)
-        self._learner.run_all_or_nothing(table._replace(observes=True, recalls=True))
+        """Observe a frame's rows in order, as `observe_one` would; all of them, or none.
 
-    def _answer_frame(self, X: Any, t: Any) -> Floats:
-        answers = self._learner.run(_unlabelled_table(X, t, asks=True), stop_at_refusal=True)
-        raise_first_refusal(answers)
-        if answers.too_old.any():
-            index = int(answers.too_old.argmax())
-            error = self._learner.too_old_error(float(answers.positions[index]))
-            raise type(error)(f"row {index}: {error}")
-        return answers.proba
+        Parameters
+        ----------
+        X
+            A pandas or polars frame of features.
+        t
+            One time for all rows, or one per row, where a null is no time.
+        """
+        table = _unlabelled_table(X, t, asks=False)._replace(observes=True, recalls=True)
+        with self._lock:
+            self._learner.run_all_or_nothing(table)
+
+    def _answer_frame(self, X: Any, t: Any) -> tuple[Names, Floats]:
+        table = _unlabelled_table(X, t, asks=True)
+        with self._lock:
+            answers = self._learner.run(table, stop_at_refusal=True)
+            raise_first_refusal(answers)
+            if answers.too_old.any():
+                index = int(answers.too_old.argmax())
+                error = self._learner.too_old_error(float(answers.positions[index]))
+                raise type(error)(f"row {index}: {error}")
+            return self._learner.labels, answers.proba
 
     def predict_proba_many(self, X: Any, t: Any = None) -> Any:
-        """A frame of `X`'s kind, with a column of probabilities for each label."""
-        return frames.proba_frame(X, self._learner.labels, self._answer_frame(X, t))
+        """Give the probability of each class for each row of a frame.
+
+        Parameters
+        ----------
+        X
+            A pandas or polars frame of features.
+        t
+            One time to answer for, or one per row. By default, the present.
+
+        Returns
+        -------
+        A frame of the same kind as `X`, with one column per label.
+        """
+        return frames.proba_frame(X, *self._answer_frame(X, t))
 
     def predict_many(self, X: Any, t: Any = None) -> Any:
-        """A series of `X`'s kind, with the likeliest label of each row."""
-        proba, labels = self._answer_frame(X, t), self._learner.labels
+        """Give the likeliest label for each row of a frame.
+
+        Parameters
+        ----------
+        X
+            A pandas or polars frame of features.
+        t
+            One time to answer for, or one per row. By default, the present.
+
+        Returns
+        -------
+        A series of the same kind as `X`; it holds None before any learning.
+        """
+        labels, proba = self._answer_frame(X, t)
         if not labels:
             return frames.label_series(X, [None] * len(proba))
         return frames.label_series(X, [labels[best] for best in proba.argmax(axis=1).tolist()])
 
     def smooth(self) -> CentroidPath:
-        """The path of each class over the steps kept, given all rows learned so far.
+        """Estimate the path of each class over the steps kept, given all rows so far.
 
         Where the dynamics has parameters to learn, this re-estimates them first.
+
+        Returns
+        -------
+        The `times` and `features`, and by label the `mean` and `cov` of the centroid at each time.
         """
-        return self._learner.path(refit=True)
+        with self._lock:
+            return self._learner.path(refit=True)
 
     def diagnostics(self) -> dict[str, Any]:
-        """`late_labels`, the current `priors`, and what the dynamics has to say of its fit."""
-        learner = self._learner
-        if not learner.labels:
-            return {"late_labels": 0, "priors": {}}
-        priors = dict(zip(learner.labels, learner.tracker.class_priors().tolist(), strict=True))
-        return {
-            "late_labels": learner.late_labels,
-            "priors": priors,
-        } | learner.tracker.diagnostics()
+        """Report on the model's fit.
+
+        Returns
+        -------
+        A dict with `late_labels`, the current `priors`, and what the dynamics adds.
+        """
+        with self._lock:
+            learner, tracker = self._learner, self._learner.tracker
+            if not learner.labels:
+                return {"late_labels": 0, "priors": {}}
+            priors = dict(zip(learner.labels, tracker.class_priors().tolist(), strict=True))
+            return {"late_labels": learner.late_labels, "priors": priors} | tracker.diagnostics()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a snapshot, atomically."""
-        snapshot.write(path, model_tree(self))
+        """Write a snapshot, having checked that `load` accepts it.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced in one step or not at all.
+        """
+        with self._lock:
+            data = snapshot.encode(model_tree(self))
+            arguments, functions = self._arguments(), self._learner.dynamics.functions()
+        try:
+            tree = snapshot.decode(data)
+            stored = arguments | tree["settings"]  # a subclass may store more arguments, or fewer
+            tree["settings"] = {name: stored[name] for name in _ARGUMENTS}
+            model_from_tree(tree, functions, "its snapshot")
+        except SnapshotError as error:
+            raise SnapshotError(f"the model was not saved to {path}: {error}") from error
+        with snapshot.atomically(path) as file:
+            file.write(data)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **functions: Callable[..., Any]) -> Self:
-        """Resume from a snapshot. It holds no code, so pass your own again: `transition=f`."""
+        """Resume from a snapshot, of this release or an earlier one.
+
+        Parameters
+        ----------
+        path
+            A file that `save` or one of the commands wrote.
+        functions
+            A snapshot holds no code, so pass the dynamics' own functions again: `transition=f`.
+
+        Returns
+        -------
+        The model. A file that is damaged, or is no snapshot, is a ValueError.
+        """
         tree = snapshot.read(path)
-        with contextlib.suppress(KeyError, TypeError):  # `_from_tree` says what is malformed
-            if "engine" in tree:
-                tree["model"]["labels"] = _as_python_reads_them(tree["model"]["labels"])
+        with snapshot.blaming(str(path)):
+            texts = tree["model"]["labels"]
+            if "engine" in tree and all(isinstance(text, str) for text in texts):
+                tree["model"] |= {"spellings": texts, "labels": first_reading(texts)}
         return cls._from_tree(tree, functions, str(path))
 
     @classmethod
     def _from_tree(cls, tree: Mapping[str, Any], functions: Functions, source: str) -> Self:
-        try:
+        with snapshot.blaming(source):
             arguments = dict(tree["settings"])
-            described = arguments.pop("dynamics")
-            kind = dynamics_class(described["kind"])
-            dynamics = kind.from_description(described["arguments"], functions)
+            dynamics = from_described(arguments.pop("dynamics"), functions)
             model = cls(None if dynamics == Adaptive() else dynamics, **arguments)
             model._learner.restore(tree["model"])
-        except (KeyError, IndexError, AttributeError) as error:
-            raise SnapshotError(f"{source} is malformed: {error!r}") from error
-        except (ValueError, TypeError) as error:
-            raise SnapshotError(f"cannot load {source}: {error}") from error
         return model
+
+    def clone(
+        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
+    ) -> Self:
+        """Make another model with the same arguments.
+
+        Parameters
+        ----------
+        new_params
+            The arguments that are to differ.
+        include_attributes
+            Whether to copy what was learned. A model that has learned cannot change its arguments.
+
+        Returns
+        -------
+        The new model.
+        """
+        if not include_attributes:
+            return super().clone(new_params)
+        twin = copy.deepcopy(self)
+        for name, value in (new_params or {}).items():
+            setattr(twin, name, value)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            others = vars(self).keys() - {*_ARGUMENTS, "_learner"}
+            attributes = {name: value for name, value in vars(self).items() if name in others}
+            return attributes | {"_model": pickles.pickled(self._arguments(), self._learner)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes = dict(state)
+        stored = attributes.pop("_model", None) or pickles.from_first_release(attributes)
+        arguments, learner = pickles.unpickled(stored)
+        vars(self).update(attributes | arguments, _learner=learner)
+        self._lock = threading.RLock()
+
+
+_ARGUMENTS = tuple(inspect.signature(NSDAClassifier.__init__).parameters)[1:]
 
 
 def _unlabelled_table(X: Any, t: Any, *, asks: bool) -> Table:
@@ -224,29 +403,6 @@ def _unlabelled_table(X: Any, t: Any, *, asks: bool) -> Table:
     stamps, kind = frames.read_times(t, size)
     codes, weights = np.full(size, NO_CLASS, np.int64), np.ones(size)
     return Table(names, values, (), codes, stamps, weights, np.full(size, asks), *kind[1:])
-
-
-def _as_python_reads_them(labels: list[Any]) -> list[Any]:
-    """The commands know labels as text, but whoever reads the same file in Python gets these."""
-    for false, true in (("false", "true"), ("False", "True"), ("FALSE", "TRUE")):
-        if all(label in (false, true) for label in labels):
-            return [label == true for label in labels]
-    if all(
-        isinstance(label, str) and re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels
-    ):
-        return [int(label) for label in labels]
-    return labels
-
-
-def _checked_priors(priors: Priors) -> Priors:
-    if priors is None or (isinstance(priors, str) and priors == "uniform"):
-        return priors
-    if not isinstance(priors, Mapping) or not priors:
-        raise ValueError(f"priors must be None, 'uniform' or a dict by label, not {priors!r}")
-    for label, prior in priors.items():
-        if not isinstance(prior, numbers.Real) or not 0 < float(prior) < math.inf:
-            raise ValueError(f"priors[{label!r}] must be a positive number, not {prior!r}")
-    return dict(priors)
 
 
 # The rest of the package reaches a classifier's insides through these, and users do not.
@@ -258,9 +414,8 @@ def learner_of(model: NSDAClassifier) -> Learner:
 
 def settings_tree(model: NSDAClassifier) -> dict[str, Any]:
     """The constructor's arguments, as a snapshot holds them."""
-    dynamics = model._learner.dynamics
-    described = {"kind": dynamics.kind, "arguments": dynamics.describe()}
-    return model._get_params() | {"dynamics": described}
+    learner = model._learner
+    return in_force(model._get_params(), learner) | {"dynamics": described(learner.dynamics)}
 
 
 def model_tree(model: NSDAClassifier) -> dict[str, Any]:

@@ -18,10 +18,12 @@ from nsda_stream.dynamics.protocol import (
     Names,
     Rows,
     Settings,
+    Tracker,
     sorted_names,
 )
 from nsda_stream.errors import RowRefusedError, TooOldError
 from nsda_stream.features import Features
+from nsda_stream.labels import are_forms_of, check_label, with_label
 from nsda_stream.recall import NOT_FOUND, Recall
 
 MAX_CLASSES = 1000
@@ -91,15 +93,6 @@ class CentroidPath:
     """By label, (steps, d, d): the uncertainty of the centroid, without the sample noise."""
 
 
-def check_label(label: object) -> None:
-    try:
-        hash(label)
-    except TypeError:
-        raise TypeError(f"a label must be hashable, not {type(label).__name__}") from None
-    if label is None or type(label).__name__ == "NAType" or label != label:
-        raise ValueError(f"the label is missing ({label!r}); learn only rows that have one")
-
-
 class Learner:
     """A call that raises ValueError or TypeError leaves the learner as it was."""
 
@@ -110,6 +103,7 @@ class Learner:
         self.features = Features(dynamics.declared_features())
         self.labels: Names = ()
         self.class_of: dict[Hashable, int] = {}
+        self.spellings: tuple[str, ...] = ()  # of the first classes; see labels.py
         self.tracker = dynamics.start(settings)
         self.late_labels = 0
         self.recall: Recall | None = None  # until a row is observed
@@ -229,7 +223,7 @@ class Learner:
         position: float,
         weight: float,
     ) -> None:
-        labels = self.labels if label in self.class_of else (*self.labels, label)
+        labels = with_label(self.labels, self.spellings, label)
         if len(labels) > MAX_CLASSES:
             raise ValueError(
                 f"label {label!r} is past the limit of {MAX_CLASSES} classes; the usual cause is "
@@ -238,7 +232,10 @@ class Learner:
         class_of = {each: index for index, each in enumerate(labels)}
         features = Features([*self.features.names, *added])
         features.read(x)
-        tracker = self.tracker.widened(features.names, labels)
+        tracker = self.tracker
+        if labels[: len(self.labels)] != self.labels:
+            tracker = self._tracker_from(tracker.state(), labels[: len(self.labels)])
+        tracker = tracker.widened(features.names, labels)
         tracker.learn(features.row, class_of[label], position, weight)
         self.features, self.labels, self.class_of, self.tracker = (
             features,
@@ -378,28 +375,55 @@ class Learner:
             dict(zip(self.labels, cov, strict=True)),
         )
 
-    def state(self) -> dict[str, Any]:
+    def state(self, *, with_tracker: bool = True) -> dict[str, Any]:
         return {
             "features": list(self.features.names),
             "labels": list(self.labels),
+            "spellings": list(self.spellings),
             "clock": self.clock.state(),
             "late_labels": self.late_labels,
             "observed": self.recall.state() if self.recall else None,
-            "tracker": self.tracker.state() if self.labels else None,
+            "tracker": self.tracker.state() if self.labels and with_tracker else None,
         }
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        """Take on a `state()`; for a learner that has learned nothing."""
-        self.features = Features(state["features"])
-        self.labels = tuple(state["labels"])
+    def restore(self, state: Mapping[str, Any], tracker: Tracker | None = None) -> None:
+        """Check and take on a `state()`, with `tracker` if it has none; for a new learner."""
+        declared = self.features.names
+        self.features = Features(_distinct("features", state["features"]))
+        self.labels = _distinct("labels", state["labels"])
         self.class_of = {label: index for index, label in enumerate(self.labels)}
+        self.spellings = _distinct("spellings", state["spellings"])
         self.clock.restore(state["clock"])
         self.late_labels = whole_number("late_labels", state["late_labels"], least=0)
+        self._check_names(declared)
         if state["observed"] is not None:
             self.recall = Recall.from_state(state["observed"], self.clock.latest)
-        if self.labels:
-            self.tracker = self.tracker.widened(self.features.names, self.labels)
-            self.tracker.restore(state["tracker"])
+        if tracker is not None:
+            self.tracker = tracker
+        elif self.labels:
+            self.tracker = self._tracker_from(state["tracker"], self.labels)
+
+    def _check_names(self, declared: Names) -> None:
+        whole_number("the number of classes", len(self.labels), 0, MAX_CLASSES)
+        for label in self.labels:
+            check_label(label)
+        if self.features.names[: len(declared) if self.labels else None] != declared:
+            raise ValueError("the features do not fit the dynamics")
+        if self.clock.started != bool(self.labels):
+            raise ValueError("the clock does not fit the classes")
+        if not are_forms_of(self.labels, self.spellings):
+            raise ValueError("the spellings do not fit the labels")
+
+    def _tracker_from(self, state: Mapping[str, Any], labels: Names) -> Tracker:
+        tracker = self.dynamics.start(self.settings).widened(self.features.names, labels)
+        tracker.restore(state)
+        return tracker
+
+
+def _distinct(role: str, names: object) -> tuple[Any, ...]:
+    if not isinstance(names, list) or len(set(names)) < len(names):
+        raise ValueError(f"the {role} must be a list that holds none twice")
+    return tuple(names)
 
 
 def raise_first_refusal(answers: Answers) -> None:

@@ -22,7 +22,8 @@ from nsda_stream.dynamics.parameters import check_width, for_label, key_for
 from nsda_stream.dynamics.protocol import NO_CLASS, Names, sorted_names
 from nsda_stream.features import Features
 from nsda_stream.inference.kalman.time_labels import component_costs
-from nsda_stream.learner import Table, check_label
+from nsda_stream.labels import check_label
+from nsda_stream.learner import Table
 
 Counts = int | Sequence[int] | Mapping[Any, int | Sequence[int]] | None
 ROUNDS = 6

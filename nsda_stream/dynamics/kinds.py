@@ -12,7 +12,7 @@ def dynamics_class(kind: object) -> type[Dynamics]:
     """A built-in kind, or else the latest of that name that the program has defined."""
     known = {each.kind: each for each in BUILT_IN}
     for each in reversed(_descendants(Dynamics)):
-        if hasattr(each, "kind") and not inspect.isabstract(each):
+        if "kind" in vars(each) and not inspect.isabstract(each):
             known.setdefault(each.kind.lower(), each)
     if not isinstance(kind, str) or kind.lower() not in known:
         raise ValueError(f"kind must be one of {', '.join(known)}, not {kind!r}")

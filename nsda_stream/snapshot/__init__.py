@@ -9,15 +9,17 @@ from nsda_stream.snapshot.format import (
     read,
     write,
 )
-from nsda_stream.snapshot.migrations import FORMAT_VERSION
+from nsda_stream.snapshot.migrations import FORMAT_VERSION, blaming, migrate
 
 __all__ = [
     "FORMAT_VERSION",
     "atomically",
+    "blaming",
     "decode",
     "encode",
     "format_version",
     "is_storable_name",
+    "migrate",
     "read",
     "write",
 ]

@@ -1,6 +1,7 @@
 """The table of migrations: one step from each format version to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from nsda_stream.errors import SnapshotError
@@ -16,12 +17,21 @@ def migrate(tree: dict[str, Any], version: int, source: str) -> dict[str, Any]:
     """Bring a tree of the format `version` up to the current one, in place."""
     if version > FORMAT_VERSION:
         raise newer_format(source, version)
-    try:
+    with blaming(source):
         for start in range(version, FORMAT_VERSION):
             STEPS[start](tree)
-    except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError) as error:
-        raise SnapshotError(f"{source} is malformed: {error!r}") from error
     return tree
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Whatever a wrong tree raises in the block becomes a SnapshotError that names `source`."""
+    try:
+        yield
+    except (LookupError, AttributeError, ArithmeticError) as error:
+        raise SnapshotError(f"{source} is malformed: {error!r}") from error
+    except (ValueError, TypeError) as error:
+        raise SnapshotError(f"cannot load {source}: {error}") from error
 
 
 def newer_format(source: str, version: int) -> SnapshotError:

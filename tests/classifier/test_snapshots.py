@@ -121,7 +121,7 @@ def test_damage_is_noticed(saved, damage, words):
 def test_a_newer_format_asks_for_an_upgrade(saved, monkeypatch):
     with monkeypatch.context() as newer:
         newer.setattr(snapshot.format, "FORMAT_VERSION", 99)
-        NSDAClassifier().save(saved)
+        snapshot.write(saved, {})
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         NSDAClassifier.load(saved)
 

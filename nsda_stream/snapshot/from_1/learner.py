@@ -9,4 +9,4 @@ def upgrade_settings(settings: dict[str, Any]) -> None:
 
 def upgrade_model(model: dict[str, Any], tree: dict[str, Any]) -> None:
     """The names and the clock."""
-    model["observed"] = None
+    model["spellings"], model["observed"] = [], None

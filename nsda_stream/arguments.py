@@ -1,0 +1,57 @@
+"""The classifier's arguments: their checks, the learner that they make, and how they are stored."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from nsda_stream.checks import whole_number
+from nsda_stream.clock import Clock
+from nsda_stream.dynamics import Adaptive
+from nsda_stream.dynamics.kinds import dynamics_class
+from nsda_stream.dynamics.protocol import Dynamics, Functions, Settings
+from nsda_stream.learner import Learner
+
+Priors = Literal["uniform"] | Mapping[Any, float] | None
+
+
+def new_learner(arguments: Mapping[str, Any]) -> Learner:
+    """Check all of the classifier's arguments, and start a learner with them."""
+    dynamics, discriminant, lag = (arguments[name] for name in ("dynamics", "discriminant", "lag"))
+    if dynamics is not None and not isinstance(dynamics, Dynamics):
+        raise TypeError(f"dynamics must be one such as dynamics.Linear(), not {dynamics!r}")
+    if not isinstance(discriminant, str) or discriminant not in ("auto", "lda", "qda"):
+        raise ValueError(f"discriminant must be 'auto', 'lda' or 'qda', not {discriminant!r}")
+    settings = Settings(
+        arguments["discriminant"],
+        _checked_priors(arguments["priors"]),
+        None if lag is None else whole_number("lag", lag, least=0),
+        whole_number("smooth_every", arguments["smooth_every"], least=1),
+        whole_number("seed", arguments["seed"], least=0),
+    )
+    return Learner(dynamics or Adaptive(), settings, Clock(arguments["origin"], arguments["step"]))
+
+
+def _checked_priors(priors: Priors) -> Priors:
+    if priors is None or (isinstance(priors, str) and priors == "uniform"):
+        return priors
+    if not isinstance(priors, Mapping) or not priors:
+        raise ValueError(f"priors must be None, 'uniform' or a dict by label, not {priors!r}")
+    for label, prior in priors.items():
+        if not isinstance(prior, numbers.Real) or not 0 < float(prior) < math.inf:
+            raise ValueError(f"priors[{label!r}] must be a positive number, not {prior!r}")
+    return dict(priors)
+
+
+def in_force(arguments: Mapping[str, Any], learner: Learner) -> dict[str, Any]:
+    """The arguments as `learner` took them, though the caller's dict of priors may have changed."""
+    priors = {"priors": learner.settings.priors} if "priors" in arguments else {}
+    return {**arguments, **priors}
+
+
+def described(dynamics: Dynamics) -> dict[str, Any]:
+    return {"kind": dynamics.kind, "arguments": dynamics.describe()}
+
+
+def from_described(stored: Mapping[str, Any], functions: Functions) -> Dynamics:
+    return dynamics_class(stored["kind"]).from_description(stored["arguments"], functions)
