@@ -118,9 +118,9 @@ def run(request: Request) -> None:
             recording = stack.enter_context(
                 open_recording(request.file, reading, known, Notices(terminal.note), stopped)
             )
-            for path in recording.files:
-                what = "the labels" if path == recording.labels_file else "the recording"
-                check_outputs({what: path}, _outputs(request))
+            for file in recording.files:
+                what = "the labels" if file == recording.labels_file else "the recording"
+                check_outputs({what: file}, _outputs(request))
             show(choices(recording))
             output = stack.enter_context(replacing(request.output)) if request.output else None
             if request.recover_time:

@@ -54,7 +54,7 @@ class Dialect:
     def looks_like_data(self, line: str) -> bool:
         """Whether `line` would be a row with values in their places, were it not for quotes."""
         cells = split_line(line.replace('"', ""), self.delimiter)
-        if len(cells) < self.needed_width:
+        if not self.needed_width <= len(cells) <= self.width or '"""' in line:
             return False
         kinds = Counter(_kind(cells[at].strip()) for at in self.value_columns if at < len(cells))
         return kinds["value"] > kinds["word"]
@@ -81,7 +81,11 @@ def _rows(lines: Sequence[str], delimiter: str) -> list[Row]:
     while index < len(lines):
         line = lines[index]
         commented = bool(_COMMENT.match(line))
-        cells, count, _ = Split(None, 1) if commented else split_row(lines, index, delimiter)
+        cells, count, may_go_on = (
+            Split(None, 1) if commented else split_row(lines, index, delimiter)
+        )
+        if may_go_on and len(rows) > 1 and len(rows[-1].cells) == len(rows[-2].cells) > 1:
+            break  # the sample ends within a cell
         cells = [tidy(cell) for cell in cells or split_line(line, delimiter)]
         if any(cells) and not line.startswith("```") and not ANNOTATION.match(line):
             rows.append(Row(index, count, cells, commented))

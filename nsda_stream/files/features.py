@@ -52,8 +52,10 @@ class FeatureColumns:
         self._model_names = {*known.features, *known.categories}
         self._model_name_like = {loosely(name): name for name in sorted(self._model_names)}
         uses = self._judge(survey.head, survey.profiles)
-        counters = [name for name, use in uses.items() if use == "number" and self._counts(name)]
-        if len(counters) < sum(use in ("number", "category") for use in uses.values()):
+        features = [name for name, use in uses.items() if use in ("number", "category")]
+        numbers = (name for name in survey.in_most_rows(features) if uses[name] == "number")
+        counters = list(filter(self._counts, numbers))
+        if len(counters) < len(features):
             uses.update(dict.fromkeys(counters, "row counter"))
         self._apply(uses, survey.head, survey.profiles)
 
@@ -141,9 +143,7 @@ class FeatureColumns:
     def _counts(self, name: str) -> bool:
         """Whether it only numbers the rows, under whatever name. Each file may begin anew."""
         survey = self._survey
-        if self.model_name(name) in self._known.features or not survey.is_in_most_rows(name):
-            return False
-        if not survey.profiles[name].steps_by_one:
+        if self.model_name(name) in self._known.features or not survey.profiles[name].steps_by_one:
             return False
         profile = survey.further(name, first_file=True)
         if profile.numbers is None or not profile.steps_by_one:

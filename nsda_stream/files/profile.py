@@ -119,15 +119,15 @@ class Survey:
             fault = next(faults, None)
             raise InputError(table.describe(fault) if fault else f"{table.name} has no rows")
         self.profiles = {name: profile_of(cells, missing) for name, cells in self.head.items()}
-        self._most_filled = max(profile.filled for profile in self.profiles.values())
 
     def later(self, name: str) -> Iterator[Cells]:
         """The cells of the column `name` in the chunks to come."""
         return (chunk.cells(name) for chunk in self.table.chunks.ahead())
 
-    def is_in_most_rows(self, name: str) -> bool:
-        """Whether the column `name` is filled at least half as often as the fullest."""
-        return name in self.profiles and 2 * self.profiles[name].filled > self._most_filled
+    def in_most_rows(self, names: Collection[str]) -> list[str]:
+        """Those of the columns `names` that are filled over half as often as the fullest one."""
+        most = max((self.profiles[name].filled for name in names), default=0)
+        return [name for name in names if 2 * self.profiles[name].filled > most]
 
     def is_padding(self, name: str) -> bool:
         """Whether the column `name` is unnamed and empty, as a stray delimiter makes one."""

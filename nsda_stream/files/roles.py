@@ -286,10 +286,11 @@ class _Chooser:
     def _last_column(self) -> str | None:
         """The last column that holds data, if it can be the target; None if it is a feature."""
         table, known = self._table, self._known
+        usual = self._survey.in_most_rows(self._profiles) if table.of_records else self._profiles
         columns = [
             name
             for name in self._free()
-            if not table.of_records or self._survey.is_in_most_rows(name)
+            if name in usual
             if table.declared.get(name) != "index" and self._profiles[name].kind != "date"
         ]
         while columns and self._survey.is_padding(columns[-1]):

@@ -26,7 +26,7 @@ _PATIENCE = 0.1  # seconds that a pipe may be silent before the reader hears of 
 def open_source(path: str, stopped: Callable[[], bool]) -> "Source":
     """The file at `path`, or standard input for -. Once `stopped` is true, a pipe has ended."""
     try:
-        file = io.BufferedReader(io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path))
+        raw = io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path)
     except FileNotFoundError:
         folder = Path(path).parent
         beside = [each.name for each in folder.iterdir()] if folder.is_dir() else []
@@ -34,9 +34,9 @@ def open_source(path: str, stopped: Callable[[], bool]) -> "Source":
         raise InputError(
             f"there is no file {path}" + (f"; {hint}" if hint.endswith("?") else "")
         ) from None
-    status = os.fstat(file.fileno())
+    status = os.fstat(raw.fileno())
     size = status.st_size if stat.S_ISREG(status.st_mode) else None
-    return Source("standard input" if path == "-" else path, file, size, stopped)
+    return Source("standard input" if path == "-" else path, io.BufferedReader(raw), size, stopped)
 
 
 class Source:

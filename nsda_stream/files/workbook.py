@@ -34,7 +34,7 @@ def read_sheet(
     except PasswordError:
         raise InputError(f"{name} is protected by a password; save it without one") from None
     except CalamineError as error:
-        raise InputError(f"{name} is not a whole Excel workbook: {error}") from None
+        raise InputError(f"{name} cannot be read as a workbook: {error}") from None
     if not sheet.height:
         raise InputError(f"{name}: the sheet {quoted(sheet.name)} is empty")
     check_width(name, sheet.width)

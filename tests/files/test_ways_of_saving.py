@@ -95,6 +95,26 @@ WAYS = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "trailing delimiter in the rows": lines(HEADER, *(row + "," for row in ROWS)),
     "trailing delimiter in the header": lines(HEADER + ",", *ROWS),
+    "trailing delimiters in the rows": lines(HEADER, *(row + ",," for row in ROWS)),
+    "trailing delimiter in most rows": lines(
+        HEADER, *(row + "," * (n % 5 > 0) for n, row in enumerate(ROWS))
+    ),
+    "trailing delimiter in a few rows": lines(
+        HEADER + ",", *(row + "," * (n % 5 == 0) for n, row in enumerate(ROWS))
+    ),
+    "lines that end in a semicolon": CLEAN.replace("\n", ";\n"),
+    "rows that end in a comma and a semicolon": lines(HEADER, *(row + ",;" for row in ROWS)),
+    "tabs, and lines that end in a comma": as_text(TABLE, "\t").replace("\n", ",\n"),
+    "InfluxDB's annotations": "\r\n".join(
+        lines(
+            "#group,false,false,false,false,false,true",
+            "#datatype,string,long,dateTime:RFC3339,double,double,string",
+            "#default,_result,,,,,",
+            ",result,table,_time,temp,co2,state",
+            *(f",,{series},{row}" for row in rows),
+        )
+        for series, rows in enumerate((ROWS[:25], ROWS[25:]))
+    ),
     "empty first column": lines(*("," + row for row in CLEAN.split())),
     "title": lines("Room 4 readings", "", HEADER, *ROWS),
     "title with a comma": lines("Readings, March 2024", HEADER, *ROWS),
@@ -141,6 +161,8 @@ WAYS = {
     "month by name first": dated("%B %d, %Y %I:%M %p"),
     "ctime": dated("%a %b %d %H:%M:%S %Y"),
     "date and time apart": dated("%d/%m/%Y;%H:%M").replace("time;", "Date;Time;"),
+    "a time of day with points": dated("%d/%m/%Y %H.%M.%S"),
+    "the same, apart": dated("%d/%m/%Y;%H.%M.%S").replace("time;", "Date;Time;"),
     "spaces, with one in the time": dated("%Y-%m-%d %H:%M:%S").replace(";", " "),
     "epoch seconds": epoch(1),
     "epoch milliseconds": epoch(10**3),
@@ -170,6 +192,9 @@ UNTIMED = pd.DataFrame(without(TABLE, "time"))
         as_text(NAMELESS, header=False),
         as_text(NAMELESS, " ", header=False),
         as_text(NAMELESS, ";", header=False, x1=comma, x2=comma),
+        as_text(NAMELESS, header=False).replace("\n", ";\n"),
+        as_text(NAMELESS, header=False).replace("y\n", "y,\n"),
+        as_text(NAMELESS, header=False).replace("d\n", "d,\n"),
         "My readings\n\n" + as_text(NAMELESS, header=False),
     ],
 )

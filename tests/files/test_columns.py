@@ -7,6 +7,7 @@ import pytest
 from nsda_stream.files.options import ReadOptions
 from nsda_stream.files.recording import open_recording
 from nsda_stream.records.decoding import decode_dicts
+from tests.files.helpers import file_of
 from tests.replay.helpers import (
     as_json_lines,
     as_text,
@@ -21,11 +22,6 @@ from tests.replay.helpers import (
 TABLE = table()
 TIMES, TEMPS, _, LABELS = (list(column) for column in zip(*map(dict.values, TABLE), strict=True))
 FLAGS = [n % 2 for n in range(40)]
-
-
-def file_of(folder, **columns):
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    return write(folder, as_text(rows))
 
 
 @pytest.mark.parametrize(
