@@ -8,7 +8,7 @@ from accuracy import DELAY
 from measure import Score, print_table, score
 from nsda_stream import NSDAClassifier
 from nsda_stream.dynamics import Adaptive
-from nsda_stream.dynamics.adaptive import AdaptiveTracker
+from nsda_stream.dynamics.adaptive import PoolTracker
 from nsda_stream.dynamics.adaptive.recipe import EXPERT_NAMES, FULL, SINGLE_FILTER, Recipe
 from nsda_stream.dynamics.protocol import Settings, Tracker
 from streams import Stream, rivers_streams
@@ -19,7 +19,7 @@ class _Variant(Adaptive):
     recipe: Recipe
 
     def start(self, settings: Settings) -> Tracker:
-        return AdaptiveTracker(self.recipe, settings)
+        return PoolTracker(self.recipe, settings)
 
 
 def _variants() -> Iterator[tuple[str, Recipe]]:

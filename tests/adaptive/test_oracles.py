@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 from scipy.stats import multivariate_t
 
-from nsda_stream.dynamics.adaptive import AdaptiveTracker
+from nsda_stream.dynamics.adaptive import PoolTracker
 from nsda_stream.dynamics.adaptive.filters import FIRST_SLOPE_VAR
 from nsda_stream.dynamics.adaptive.heads import DEGREES_OF_FREEDOM
 from nsda_stream.dynamics.adaptive.past import sample_noise
@@ -23,7 +23,7 @@ def one_member(shared=0.0, own=1e-6, slope=0.0):
 
 def trained(recipe, values, labels, positions=None, weights=None, lag=None):
     """Labels must first appear in the order 0, 1, 2."""
-    tracker, names = AdaptiveTracker(recipe, Settings(lag=lag)), tuple(range(values.shape[1]))
+    tracker, names = PoolTracker(recipe, Settings(lag=lag)), tuple(range(values.shape[1]))
     classes = 0
     for index, (row, label) in enumerate(zip(values, labels, strict=True)):
         if label == classes:

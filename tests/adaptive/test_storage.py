@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from nsda_stream.dynamics.adaptive import AdaptiveTracker
+from nsda_stream.dynamics.adaptive import PoolTracker
 from nsda_stream.dynamics.adaptive.recipe import FULL
 from nsda_stream.dynamics.protocol import Settings
 from tests.streams import blobs
@@ -23,14 +23,14 @@ def carry_on(tracker, rows):
 
 
 def restored(tree, recipe=FULL):
-    tracker = AdaptiveTracker(recipe, Settings()).widened(NAMES, CLASSES)
+    tracker = PoolTracker(recipe, Settings()).widened(NAMES, CLASSES)
     tracker.restore(tree)
     return tracker
 
 
 @pytest.fixture
 def tree():
-    tracker = AdaptiveTracker(FULL, Settings()).widened(NAMES, CLASSES)
+    tracker = PoolTracker(FULL, Settings()).widened(NAMES, CLASSES)
     carry_on(tracker, range(200))
     return copy.deepcopy(tracker.state())
 

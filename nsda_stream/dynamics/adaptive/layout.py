@@ -6,11 +6,15 @@ import numpy as np
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive import step
+from nsda_stream.dynamics.adaptive.budget import Budget
+from nsda_stream.dynamics.adaptive.entries import FIRST_SLOTS, most_slots, rehash
 from nsda_stream.dynamics.adaptive.pooling import FIRST_WEIGHT_SUM, FIRST_WEIGHT_VAR
 from nsda_stream.dynamics.adaptive.recipe import (
     ADDITIVE,
+    CATEGORY_EXPERTS,
     CENTROIDS,
     FREQUENCY,
+    LASTING_CATEGORIES,
     LDA,
     LINEAR,
     NEIGHBOURS,
@@ -25,29 +29,26 @@ from nsda_stream.dynamics.adaptive.state import (
     Scratch,
     Statistics,
 )
+from nsda_stream.dynamics.adaptive.terms import most_terms
+from nsda_stream.dynamics.codes import Codes
 from nsda_stream.dynamics.protocol import Names, Settings
 from nsda_stream.jit.arena import Arena, Sizes, aligned_zeros
 from nsda_stream.jit.lanes import LANES, padded
 
-WIDE = 256  # features, past which covariances are block-diagonal
-WIDE_BLOCK = 32
 MAX_CELLS = 500_000  # classes times features
 # Under "auto", the most entries in a member's class covariances for a first QDA head, and a second.
 _QUADRATIC_CELLS = (1_000_000, 16_000)
-_REMEMBERED_CHUNKS = 62  # and one a class, since each class has a chunk that is partly filled
 
 
-def _block(features: int) -> int:
-    return WIDE_BLOCK if features > WIDE else max(padded(features), LANES)
-
-
-def _active_experts(recipe: Recipe, settings: Settings, features: int, classes: int) -> list[int]:
+def _active_experts(
+    recipe: Recipe, settings: Settings, features: int, classes: int, block: int
+) -> list[int]:
     members = range(len(recipe.members))
     if settings.discriminant != "auto":
         head = LDA if settings.discriminant == "lda" else QDA
         priors = [expert for expert in recipe.experts if expert >= FREQUENCY]
         return [*(head + member for member in members), *priors]
-    cells = classes * padded(features) * _block(features)
+    cells = classes * padded(features) * block
     affordable = sum(cells <= most for most in _QUADRATIC_CELLS)
     quadratic = [QDA + member for member in members if recipe.members[member].quadratic]
     return [*(LDA + member for member in members), *quadratic[:affordable], *recipe.experts]
@@ -57,7 +58,15 @@ class Layout:
     """A new, empty model: one buffer, and the arenas in it."""
 
     def __init__(
-        self, recipe: Recipe, settings: Settings, features: int, labels: Names, journal: int
+        self,
+        recipe: Recipe,
+        settings: Settings,
+        features: int,
+        labels: Names,
+        journal: int,
+        codes: Codes,
+        slots: int,
+        budget: Budget,
     ) -> None:
         classes = len(labels)
         if classes * features > MAX_CELLS:
@@ -65,8 +74,17 @@ class Layout:
                 f"{classes} classes of {features} features are past the limit of {MAX_CELLS:,} "
                 "for their product; the usual causes are a continuous target and an id column"
             )
-        active = _active_experts(recipe, settings, features, classes)
-        sizes = _sizes(recipe, active, features, classes, journal)
+        active = _active_experts(recipe, settings, features, classes, budget.block)
+        takes_terms = bool(slots or codes.columns)
+        active += list(CATEGORY_EXPERTS) * takes_terms
+        slots = min(1 << (max(slots, FIRST_SLOTS) - 1).bit_length(), most_slots(classes))
+        sizes = {
+            **_sizes(recipe, active, features, classes, journal, budget),
+            "columns": features + codes.columns,
+            "categories": codes.categories,
+            "slots": slots * takes_terms,
+            "terms": most_terms(features, codes) * takes_terms,
+        }
         kinds: list[type[Arena]] = [Plan, Beliefs, Beliefs, Statistics, Scratch]
         frozen_sizes = sizes if recipe.learns_horizon else dict.fromkeys(sizes, 0)
         all_sizes = [sizes, sizes, frozen_sizes, sizes, sizes]
@@ -80,6 +98,7 @@ class Layout:
         self.frozen = Beliefs(buffers[step.FROZEN], frozen_sizes)
         self.stats = Statistics(buffers[step.STATISTICS], sizes)
         self.scratch = Scratch(buffers[step.SCRATCH], sizes)
+        self.budget = budget
         self._fill_plan(recipe, settings, features, labels, active)
         self.stats.weights[:, active] = FIRST_WEIGHT_SUM / len(active)
         self.stats.weight_cov[:, active, active] = FIRST_WEIGHT_VAR
@@ -88,10 +107,12 @@ class Layout:
         self, recipe: Recipe, settings: Settings, features: int, labels: Names, active: list[int]
     ) -> None:
         plan = self.plan
-        plan.features, plan.members, plan.block = features, len(recipe.members), _block(features)
+        plan.features, plan.members, plan.block = features, len(recipe.members), self.budget.block
         plan.kept_rows = sys.maxsize if settings.lag is None else min(settings.lag + 1, sys.maxsize)
         plan.learns_horizon, plan.learns_weights = recipe.learns_horizon, recipe.learns_weights
         plan.active[active] = 1
+        if ADDITIVE in active or LASTING_CATEGORIES in active:
+            plan.most_slots = most_slots(len(labels))
         plan.quadratic_members = _quadratic_members(active)
         for index, member in enumerate(recipe.members):
             plan.shared_drift[index] = member.shared_drift
@@ -121,7 +142,22 @@ class Layout:
                     values[name] = _recast(name, values[name], before, now)
             ours.take(values, exact=False)
         self.stats.must_refresh |= recast
+        if len(self.stats.entry_key) != len(other.stats.entry_key):
+            rehash(other.stats, self.stats)
+        self._drop_lost_chunks()
+        started = np.flatnonzero(now.active > before.active)
+        self.stats.weight_cov[:, started, started] = FIRST_WEIGHT_VAR
         self.drop_idle_experts()
+
+    def _drop_lost_chunks(self) -> None:
+        """Mend the neighbours' indices, where their memory has become smaller."""
+        stats, chunks = self.stats, len(self.beliefs.chunk_class)
+        for beliefs in (self.beliefs, self.frozen):
+            beliefs.chunks_used = min(beliefs.chunks_used, chunks)
+        if stats.next_chunk >= chunks:
+            stats.next_chunk = 0
+        is_lost = stats.open_chunk >= chunks
+        stats.open_chunk[is_lost] = stats.open_slots[is_lost] = 0
 
     def drop_idle_experts(self) -> None:
         """Take all weight from the experts that do not run under this layout."""
@@ -134,22 +170,24 @@ def _quadratic_members(active: list[int]) -> int:
     return sum(QDA <= expert < NEIGHBOURS for expert in active)
 
 
-def _sizes(recipe: Recipe, active: list[int], features: int, classes: int, journal: int) -> Sizes:
+def _sizes(
+    recipe: Recipe, active: list[int], features: int, classes: int, journal: int, budget: Budget
+) -> Sizes:
     quadratic = _quadratic_members(active)
     centroid_sets = classes * (CENTROIDS in active)
     return {
         "features": features,
         "width": padded(features),
         "chunks": padded(features) // LANES,
-        "block": _block(features),
-        "block_stride": _block(features) + LANES,  # a power of two would fight over the cache
+        "block": budget.block,
+        "block_stride": budget.block + LANES,  # a power of two would fight over the cache
         "classes": classes,
         "class_lanes": padded(classes),
         "members": len(recipe.members),
         "sharing_classes": classes * any(member.shared_drift for member in recipe.members),
         "owners": 1 + classes * bool(quadratic),
         "factors": len(recipe.members) + classes * quadratic,
-        "memory_chunks": (_REMEMBERED_CHUNKS + classes) * (NEIGHBOURS in active),
+        "memory_chunks": (budget.remembered_chunks + classes) * (NEIGHBOURS in active),
         "centroid_sets": centroid_sets,
         "centroid_chunks": centroid_sets * CENTROID_CHUNKS,
         "curves": features * (ADDITIVE in active or LINEAR in active),
@@ -172,9 +210,9 @@ def _recast(name: str, by_factor: Floats, before: Plan, now: Plan) -> Floats:
 
 
 def _diagonal_blocks(scatter: Floats, block: int) -> Floats:
-    """From (factors, width, width) to (factors, width, block)."""
+    """From (factors, width, a larger block) to (factors, width, block)."""
     rows = np.arange(scatter.shape[1])[:, None]
-    columns = rows - rows % block + np.arange(block)
+    columns = (rows - rows % block) % scatter.shape[2] + np.arange(block)
     return np.asarray(np.pad(scatter, [(0, 0), (0, 0), (0, block)])[:, rows, columns])
 
 
@@ -183,5 +221,5 @@ def _diagonal_whiteners(whitener: Floats, block: int) -> Floats:
     rows = np.arange(whitener.shape[1] * LANES)
     result = np.zeros((*whitener.shape[:2], block, LANES))
     chunks, lanes = rows // LANES, rows % LANES
-    result[:, chunks, rows % block, lanes] = whitener[:, chunks, rows, lanes]
+    result[:, chunks, rows % block, lanes] = whitener[:, chunks, rows % whitener.shape[2], lanes]
     return result

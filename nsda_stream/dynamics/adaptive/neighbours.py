@@ -5,6 +5,11 @@ is learned as in neighbourhood components analysis, so that noise features fade.
 """
 
 from nsda_stream.arrays import Floats
+from nsda_stream.dynamics.adaptive.mismatches import (
+    LEAST_BANDWIDTH,
+    learn_code_relevance,
+    mismatch_distances,
+)
 from nsda_stream.dynamics.adaptive.recipe import NEIGHBOURS
 from nsda_stream.dynamics.adaptive.state import FAR, Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
@@ -55,13 +60,15 @@ def score_neighbours(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
         store(scratch.metric, at, relevance / (load(beliefs.variance, at) + 1e-100))
     nearest = splat(FAR)
     for chunk in range(beliefs.chunks_used):
-        vacant = load(beliefs.vacant, (chunk, 0))
+        start = mismatch_distances(beliefs, scratch, chunk)
         distances = chunk_distances(
-            beliefs.remembered, chunk, plan.features, scratch.row, scratch.metric, vacant
+            beliefs.remembered, chunk, plan.features, scratch.row, scratch.metric, start
         )
         store(scratch.distance, (chunk, 0), distances)
         nearest = minimum(nearest, distances)
     scratch.bandwidth = least(nearest) + 1e-10 * max(scratch.usable_count, 1)
+    if len(scratch.code):
+        scratch.bandwidth += LEAST_BANDWIDTH
     _count_votes(beliefs, scratch)
     for at in range(0, beliefs.classes, LANES):
         share = load(scratch.vote_share, at) + _DOUBT / beliefs.classes
@@ -100,12 +107,15 @@ def learn_relevance(
         return
     for feature in range(plan.features):
         store(scratch.relevance_gradient, (feature, 0), 0.0)
+    forces = 0
     for chunk in range(beliefs.chunks_used):
         vote = load(scratch.vote, (chunk, 0))
         if total(vote) < 1e-3 * scratch.all_votes:
             continue
         wrongness = share - 1 if beliefs.chunk_class[chunk] == label else share
         force = vote * load(scratch.distance, (chunk, 0)) * wrongness
+        store(scratch.vote, (chunk, 0), force)
+        scratch.force_chunk[forces], forces = chunk, forces + 1
         for feature in range(plan.features):
             apart = load(beliefs.remembered, (chunk, feature, 0)) - spread(scratch.row, feature)
             store(
@@ -122,6 +132,7 @@ def learn_relevance(
     for feature in range(plan.features):
         scratch.metric[feature] *= rate * total(load(scratch.relevance_gradient, (feature, 0)))
     _rescale_relevance(plan, beliefs, scratch)
+    learn_code_relevance(beliefs, scratch, forces, rate)
 
 
 @lane_kernel
@@ -152,6 +163,8 @@ def remember(
     slot = stats.open_slots[label]
     for feature in range(plan.features):
         beliefs.remembered[chunk, feature, slot] = scratch.row[feature]
+    for category in range(len(scratch.code)):
+        beliefs.remembered_code[chunk, category, slot] = scratch.code[category]
     beliefs.remembered_weight[chunk, slot] = weight
     beliefs.vacant[chunk, slot] = 0.0
 

@@ -12,10 +12,12 @@ from nsda_stream.dynamics.adaptive.recipe import (
     CENTROIDS,
     EXPERTS,
     FREQUENCY,
+    LASTING_CATEGORIES,
     LDA,
     LINEAR,
     NEIGHBOURS,
     QDA,
+    RECENT_CATEGORIES,
 )
 from nsda_stream.dynamics.adaptive.state import (
     EXPERT_LANES,
@@ -136,6 +138,7 @@ def pool(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
     if plan.priors_are_fixed:
         # These experts estimate posteriors, so the stream's own priors must come out of them.
         built_in = scratch.blend[NEIGHBOURS] + scratch.blend[ADDITIVE] + scratch.blend[LINEAR]
+        built_in += scratch.blend[LASTING_CATEGORIES] + scratch.blend[RECENT_CATEGORIES]
         for at in range(0, beliefs.classes, LANES):
             prior = fma(
                 load(scratch.opinions, (FREQUENCY, at)), -built_in, load(plan.fixed_log_prior, at)

@@ -11,9 +11,11 @@ NEIGHBOURS = 8
 CENTROIDS = 9
 ADDITIVE = 10
 LINEAR = 11
-FREQUENCY = 12
-RECENCY = 13
-EXPERTS = 14
+LASTING_CATEGORIES = 12
+RECENT_CATEGORIES = 13
+FREQUENCY = 14
+RECENCY = 15
+EXPERTS = 16
 
 EXPERT_NAMES = {
     NEIGHBOURS: "neighbours",
@@ -22,6 +24,11 @@ EXPERT_NAMES = {
     LINEAR: "linear",
     FREQUENCY: "frequency",
     RECENCY: "recency",
+}
+# No recipe lists these. They run where rows have codes, or often have gaps.
+CATEGORY_EXPERTS = {
+    LASTING_CATEGORIES: "lasting categories",
+    RECENT_CATEGORIES: "recent categories",
 }
 
 
@@ -56,7 +63,7 @@ def expert_names(recipe: Recipe) -> dict[int, str]:
         for head, kind in ((LDA, "lda"), (QDA, "qda"))
         for index, member in enumerate(recipe.members)
     }
-    return heads | EXPERT_NAMES
+    return heads | EXPERT_NAMES | CATEGORY_EXPERTS
 
 
 FULL = Recipe(

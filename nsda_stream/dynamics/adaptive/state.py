@@ -5,6 +5,8 @@ to whole lanes. A covariance is block-diagonal in blocks of `block` features, wh
 unless the stream is wide. Its `owner` is 0 for the pooled one and 1 + c for class c's own.
 `factors` counts them: each member's pooled one, then by class those of the members with a QDA head.
 
+A row has `columns`: its features, which are numbers, and then its codes (see dynamics/codes.py).
+
 Features are held in *model units* (see scaling.py). storage.py says what a snapshot holds.
 """
 
@@ -44,6 +46,7 @@ class Plan(Arena):
     learns_horizon: int = ints()
     learns_weights: int = ints()
     priors_are_fixed: int = ints()
+    most_slots: int = ints()  # of the category experts' table
     shared_drift: Floats = floats(MAX_MEMBERS)
     own_drift: Floats = floats(MAX_MEMBERS)
     slope_drift: Floats = floats(MAX_MEMBERS)
@@ -86,6 +89,10 @@ class Beliefs(Arena):
     chunk_class: Ints = ints("memory_chunks")
     chunks_used: int = ints()
     relevance: Floats = floats("width", fill=1.0)
+
+    # mismatches.py
+    remembered_code: Floats = floats("memory_chunks", "categories", LANES)
+    code_relevance: Floats = floats("categories", fill=1.0)
 
     # centroids.py
     centroid: Floats = floats("centroid_chunks", "features", LANES, fill=FIRST_VALUE)
@@ -161,6 +168,16 @@ class Statistics(Arena):
     centroid_rows: float = floats()
     squared_errors: float = floats()
 
+    # entries.py and categories.py; the axis of 2 is the lasting expert and the recent one
+    entry_key: Ints = ints("slots")  # 0 where vacant
+    entry_uses: Ints = ints("slots")
+    entry_row: Ints = ints("slots")  # when it was last learned
+    entry_mean: Floats = floats("slots", 2, "classes")
+    entry_certainty: Floats = floats("slots", 2, "classes")
+    entries_lost: int = ints()  # since the table last grew
+    must_grow: int = ints()
+    rows_with_gaps: int = ints()
+
     # pooling.py
     weights: Floats = floats(2, BY_EXPERT)
     weight_cov: Floats = floats(2, BY_EXPERT, BY_EXPERT)
@@ -182,7 +199,7 @@ class Scratch(Arena):
     """The working of the row at hand. Learning reuses it when that row has just been scored."""
 
     is_scored: int = ints()
-    scored_raw: Floats = floats("features")
+    scored_raw: Floats = floats("columns")
     scored_ahead: float = floats()
 
     row: Floats = floats("width")
@@ -215,6 +232,7 @@ class Scratch(Arena):
     bandwidth: float = floats()
     all_votes: float = floats()
     class_votes: Floats = floats("classes", LANES)
+    force_chunk: Ints = ints("memory_chunks")  # those of the chunks that have a say
     vote_share: Floats = floats("class_lanes")
     relevance_gradient: Floats = floats("features", LANES)
     centroid_metric: Floats = floats("width")
@@ -224,6 +242,15 @@ class Scratch(Arena):
     knot: Ints = ints("width")
     past_knot: Floats = floats("width")
     standardised: Floats = floats("width")
+
+    code: Floats = floats("categories")  # 0 where missing
+    code_uses: Ints = ints("categories")  # 0 where missing or unseen
+    terms: int = ints()
+    recent_terms: int = ints()
+    term_key: Ints = ints("terms")
+    term_slot: Ints = ints("terms")
+    term_value: Floats = floats("terms")
+    term_variance: Floats = floats(2, "classes")
 
     scores: Floats = floats(EXPERT_LANES, "class_lanes")
     opinions: Floats = floats(EXPERT_LANES, "class_lanes")

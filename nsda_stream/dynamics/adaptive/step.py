@@ -10,6 +10,11 @@ import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.dynamics.adaptive.additive import learn_curves, learn_line, score_additive
+from nsda_stream.dynamics.adaptive.categories import (
+    learn_categories,
+    score_categories,
+    watch_for_gaps,
+)
 from nsda_stream.dynamics.adaptive.centroids import learn_centroid, score_centroids
 from nsda_stream.dynamics.adaptive.covariances import refresh_due
 from nsda_stream.dynamics.adaptive.filters import (
@@ -31,7 +36,13 @@ from nsda_stream.dynamics.adaptive.pooling import (
     pool,
 )
 from nsda_stream.dynamics.adaptive.priors import count_label, score_priors
-from nsda_stream.dynamics.adaptive.recipe import ADDITIVE, CENTROIDS, LINEAR, NEIGHBOURS
+from nsda_stream.dynamics.adaptive.recipe import (
+    ADDITIVE,
+    CENTROIDS,
+    LASTING_CATEGORIES,
+    LINEAR,
+    NEIGHBOURS,
+)
 from nsda_stream.dynamics.adaptive.scaling import standardise, track_scales
 from nsda_stream.dynamics.adaptive.state import (
     FAR_POOL,
@@ -41,6 +52,7 @@ from nsda_stream.dynamics.adaptive.state import (
     Scratch,
     Statistics,
 )
+from nsda_stream.dynamics.adaptive.terms import list_terms
 from nsda_stream.dynamics.adaptive.timing import note_time, oldest_position, steps_ahead
 from nsda_stream.jit.arena import opener
 from nsda_stream.jit.compiled import kernel, lane_kernel, without_dispatch
@@ -51,7 +63,7 @@ PLAN, BELIEFS, FROZEN, STATISTICS, SCRATCH = range(5)
 # What `step` is asked for, in place of a class to learn.
 ANSWER, ANSWER_PAST = -1, -2
 # What it returns in place of the likeliest class; each needs the tracker's attention.
-IS_PAST, MUST_RESTART = -1, -2
+IS_PAST, NEEDS_UPKEEP = -1, -2
 
 _HORIZON_WARM_UP = 500  # rows, after which only bursts are tried, which keeps the cache warm
 _BURST, _BURST_PERIOD = 7, 36
@@ -65,9 +77,26 @@ _open_scratch = opener(Scratch)
 
 @lane_kernel
 def _score(
+    plan: Plan,
+    beliefs: Beliefs,
+    stats: Statistics,
+    scratch: Scratch,
+    raw: Floats,
+    ahead: float,
+    past: bool,
+) -> None:
+    """Every expert's opinion of the row `raw` (columns,)."""
+    _score_numbers(plan, beliefs, scratch, raw, ahead, past)
+    if plan.active[LASTING_CATEGORIES]:
+        list_terms(plan, stats, scratch, raw)
+        score_categories(stats, scratch)
+    _form_opinions(plan, beliefs, scratch)
+
+
+@lane_kernel
+def _score_numbers(
     plan: Plan, beliefs: Beliefs, scratch: Scratch, raw: Floats, ahead: float, past: bool
 ) -> None:
-    """Every expert's opinion of the row `raw` (features,)."""
     scratch.is_scored = 0
     # The fences stand around where the classes are now.
     standardise(plan, beliefs, scratch, raw, not past and ahead < NEAREST_TRIAL)
@@ -75,24 +104,28 @@ def _score(
         forecast_inflation(plan, beliefs, scratch, ahead)
     set_residuals(plan, beliefs, scratch, scratch.past_mean if past else beliefs.mean, ahead)
     score_heads(plan, beliefs, scratch)
-    if plan.active[NEIGHBOURS]:
-        score_neighbours(plan, beliefs, scratch)
     if plan.active[CENTROIDS]:
         score_centroids(plan, beliefs, scratch)
     if plan.active[ADDITIVE] or plan.active[LINEAR]:
         score_additive(plan, beliefs, scratch)
     score_priors(beliefs, scratch, scratch.past_recency if past else beliefs.recency)
+
+
+@lane_kernel
+def _form_opinions(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
+    if plan.active[NEIGHBOURS]:  # last, since they read the codes that `list_terms` leaves
+        score_neighbours(plan, beliefs, scratch)
     form_opinions(plan, beliefs, scratch)
 
 
 @lane_kernel
-def _was_just_scored(plan: Plan, scratch: Scratch, raw: Floats, ahead: float) -> bool:
+def _was_just_scored(scratch: Scratch, raw: Floats, ahead: float) -> bool:
     """Whether the scratch holds this row's scores. From here on it is taken to."""
     same = scratch.is_scored == 1 and scratch.scored_ahead == ahead
-    for feature in range(plan.features):
-        value, before = raw[feature], scratch.scored_raw[feature]
+    for column in range(len(scratch.scored_raw)):
+        value, before = raw[column], scratch.scored_raw[column]
         same &= value == before or (value != value and before != before)
-        scratch.scored_raw[feature] = value
+        scratch.scored_raw[column] = value
     scratch.scored_ahead = ahead
     return same
 
@@ -189,13 +222,13 @@ def _open(memory: Floats) -> tuple[Any, Any, Any, Any]:
 
 @lane_kernel
 def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: float) -> bool:
-    """Returns whether a feature must restart."""
+    """Returns whether a feature must restart or the table of terms must grow."""
     plan, beliefs, stats, scratch = _open(memory)
     ahead = steps_ahead(stats, position)
     weight = min(max(weight, 1e-9), 1e6) / (1 + max(-ahead, 0.0) / _LATENESS_THAT_HALVES)
     step_weight = min(weight, 4.0)  # a gradient step does not scale as a count does
-    if not _was_just_scored(plan, scratch, raw, ahead):
-        _score(plan, beliefs, scratch, raw, ahead, False)
+    if not _was_just_scored(scratch, raw, ahead):
+        _score(plan, beliefs, stats, scratch, raw, ahead, False)
     if label == beliefs.classes:
         _place_new_class(plan, beliefs, stats, label)
     elif beliefs.classes > 1:
@@ -210,16 +243,22 @@ def _learn(memory: Floats, raw: Floats, label: int, position: float, weight: flo
     note_time(stats, position, ahead)
     track_scales(plan, beliefs, stats, scratch, max(beliefs.classes, label + 1))
     _learn_places(plan, beliefs, stats, scratch, label, weight, ahead)
+    if plan.active[LASTING_CATEGORIES]:
+        learn_categories(plan, beliefs, stats, scratch, label, step_weight)
+    else:
+        watch_for_gaps(plan, stats, scratch, raw)
     stats.rows += 1
     refresh_due(plan, beliefs, stats, scratch, label)
     if plan.learns_horizon:
         stats.frozen_rows += 1
         frozen = _open_beliefs(memory, int(memory[FROZEN]))
         if _is_horizon_trial(stats, frozen, label):
-            _score(plan, frozen, scratch, raw, stats.frozen_steps, False)
+            # The category experts have no older copy, so their scores from before this row stand.
+            _score_numbers(plan, frozen, scratch, raw, stats.frozen_steps, False)
+            _form_opinions(plan, frozen, scratch)
             learn_weights(plan, frozen, stats, scratch, FAR_POOL, label, step_weight)
         _freeze_if_due(memory, stats)
-    return bool(stats.must_restart)
+    return bool(stats.must_restart or stats.must_grow)
 
 
 @lane_kernel
@@ -229,9 +268,9 @@ def _answer(memory: Floats, raw: Floats, position: float, past: bool) -> int:
     ahead = 0.0 if past else steps_ahead(stats, position)
     if ahead < 0:
         return IS_PAST
-    _score(plan, beliefs, scratch, raw, ahead, past)
+    _score(plan, beliefs, stats, scratch, raw, ahead, past)
     if not past:
-        _was_just_scored(plan, scratch, raw, ahead)
+        _was_just_scored(scratch, raw, ahead)
         scratch.is_scored = 1
         blend_weights(plan, stats, scratch, ahead)
     pool(plan, beliefs, scratch)
@@ -246,12 +285,12 @@ def _answer(memory: Floats, raw: Floats, position: float, past: bool) -> int:
 def _step(memory: Floats, raw: Floats, task: int, position: float, weight: float) -> int:
     if task < 0:
         return _answer(memory, raw, position, task == ANSWER_PAST)
-    return MUST_RESTART if _learn(memory, raw, task, position, weight) else 0
+    return NEEDS_UPKEEP if _learn(memory, raw, task, position, weight) else 0
 
 
 @kernel
 def step(memory: Floats, raw: Floats, task: int, position: float, weight: float) -> int:
-    """Learn `raw` (features,) as the class `task`, or answer for it."""
+    """Learn `raw` (columns,) as the class `task`, or answer for it."""
     return _step(memory, raw, task, position, weight)
 
 
@@ -266,7 +305,7 @@ def bare_step() -> Callable[[Floats, Floats, int, float, float], int]:
 @kernel
 def run(
     memory: Floats,
-    values: Floats,  # (n, features)
+    values: Floats,  # (n, columns)
     classes: Ints,  # (n,)
     positions: Floats,  # (n,)
     weights: Floats,  # (n,)
@@ -286,5 +325,5 @@ def run(
             for label in range(beliefs.classes):
                 proba[index, label] = scratch.proba[label]
         if classes[index] >= 0 and _learn(memory, raw, classes[index], position, weights[index]):
-            return index, MUST_RESTART
+            return index, NEEDS_UPKEEP
     return len(values), 0

@@ -12,11 +12,12 @@ import numpy as np
 
 from nsda_stream.arrays import Ints
 from nsda_stream.checks import whole_number
+from nsda_stream.dynamics.adaptive.budget import MOST_BLOCK, MOST_CHUNKS, Budget
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.recipe import Recipe, expert_names
 from nsda_stream.dynamics.adaptive.state import BY_EXPERT, CENTROID_CHUNKS
 from nsda_stream.jit.arena import Arena, Field
-from nsda_stream.jit.lanes import LANES
+from nsda_stream.jit.lanes import LANES, padded
 
 # A field is stored under the name that it had when it was added. These have been renamed since.
 _STORED_NAMES = {"squared_errors": "surprise"}
@@ -27,6 +28,7 @@ _NEVER_NEGATIVE = {
     *("variance", "deviation", "relevance", "remembered_weight", "centroid_mass", "frequency"),
     *("recency", "ticks", "typical_gap", "rows_per_tick", "sightings", "class_weight"),
     *("scatter_weight", "recent_error", "squared_errors", "weights", "journal_steps"),
+    *("code_relevance", "entry_certainty"),
 }
 _LARGEST_COUNT = 2**62
 
@@ -41,6 +43,8 @@ def to_tree(layout: Layout, recipe: Recipe) -> dict[str, Any]:
     tree: dict[str, Any] = {
         "filters": [member.name for member in recipe.members],
         "experts": list(experts.values()),
+        "block": layout.budget.block,
+        "remembered_chunks": layout.budget.remembered_chunks,
     }
     for part, arena in _arenas(layout).items():
         tree[part] = {}
@@ -62,6 +66,24 @@ def rows_learned(tree: Mapping[str, Any], lag: int | None, classes: int) -> int:
     if entries != (rows if lag is None else min(rows, lag + 1)):
         raise ValueError("the journal's length does not fit the rows learned")
     return int(rows)
+
+
+def budget_of(tree: Mapping[str, Any], features: int) -> Budget:
+    """The budget under which the stored model of that many `features` was laid out."""
+    block = whole_number("block", tree["block"], LANES, MOST_BLOCK)
+    is_power_of_two = block.bit_count() == 1
+    if block != max(padded(features), LANES) and not (
+        is_power_of_two and 2 * LANES <= block < features
+    ):
+        raise ValueError(f"blocks of {block} do not fit {features} features")
+    chunks = whole_number("remembered_chunks", tree["remembered_chunks"], 1, MOST_CHUNKS)
+    return Budget(block, chunks)
+
+
+def slots_used(tree: Mapping[str, Any]) -> int:
+    """The size of the stored model's table of terms."""
+    keys = tree["statistics"]["entry_key"]
+    return 0 if keys is None else len(keys)
 
 
 def fill_from_tree(layout: Layout, recipe: Recipe, tree: Mapping[str, Any], classes: int) -> None:
@@ -145,6 +167,8 @@ def _check_indices(layout: Layout, classes: int) -> None:
         ("open_chunk", stats.open_chunk, chunks - 1),
         ("next_chunk", stats.next_chunk, chunks - 1),
         ("restart", stats.restart, 0),
+        ("must_grow", stats.must_grow, 0),
+        ("entry_row", stats.entry_row, stats.rows),
         ("classes", classes, layout.beliefs.classes),
     ]
     for each in (layout.beliefs, layout.frozen):

@@ -8,6 +8,7 @@ import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
 from nsda_stream.dynamics.adaptive import storage
+from nsda_stream.dynamics.adaptive.budget import Budget, budget_for
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.past import Past
 from nsda_stream.dynamics.adaptive.priors import FREQUENCY_PRIOR
@@ -15,6 +16,7 @@ from nsda_stream.dynamics.adaptive.recipe import Recipe, expert_names
 from nsda_stream.dynamics.adaptive.restart import restart_features
 from nsda_stream.dynamics.adaptive.state import NEAR_POOL
 from nsda_stream.dynamics.adaptive.step import ANSWER, ANSWER_PAST, IS_PAST, bare_step, run
+from nsda_stream.dynamics.codes import NO_CODES, Codes, split_names
 from nsda_stream.dynamics.protocol import NO_CLASS, Moments, Names, Rows, Settings, Tracker
 
 _FIRST_JOURNAL = 64  # rows; it doubles as needed, up to the lag
@@ -29,7 +31,7 @@ def _first_step(*arguments: Any) -> int:
 _step: Callable[..., int] = _first_step
 
 
-class AdaptiveTracker(Tracker):
+class PoolTracker(Tracker):
     refuses_rows: ClassVar[bool] = False
 
     def __init__(
@@ -39,16 +41,29 @@ class AdaptiveTracker(Tracker):
         features: int = 0,
         labels: Names = (),
         rows: int = 0,
+        codes: Codes = NO_CODES,
+        slots: int = 0,
+        budget: Budget | None = None,
     ) -> None:
         self._recipe, self._settings = recipe, settings
-        self._features, self._labels = features, labels
-        self._lay_out(rows)
+        self._features, self._labels, self._codes = features, labels, codes
+        self._budget = budget or budget_for(features, heads_only=settings.discriminant != "auto")
+        self._lay_out(rows, slots)
 
-    def _lay_out(self, rows: int) -> None:
-        """Start afresh, with a journal that has room for `rows` rows in all."""
+    def _lay_out(self, rows: int, slots: int) -> None:
+        """Start afresh, with a journal that has room for `rows` rows in all, and `slots` terms."""
         kept = math.inf if self._settings.lag is None else self._settings.lag + 1
         journal = int(min(kept, max(_FIRST_JOURNAL, 1 << max(rows - 1, 0).bit_length())))
-        self._layout = Layout(self._recipe, self._settings, self._features, self._labels, journal)
+        self._layout = Layout(
+            self._recipe,
+            self._settings,
+            self._features,
+            self._labels,
+            journal,
+            self._codes,
+            slots,
+            self._budget,
+        )
         self._journal_grows = journal < kept
         self._memory = self._layout.memory
         self._proba = self._layout.scratch.proba[: len(self._labels)]
@@ -57,18 +72,33 @@ class AdaptiveTracker(Tracker):
     def _make_room(self, rows: int) -> None:
         before = self._layout
         if before.stats.rows + rows > len(before.stats.journal_class):
-            self._lay_out(before.stats.rows + rows)
+            self._lay_out(before.stats.rows + rows, len(before.stats.entry_key))
+            self._layout.take(before)
+
+    def _keep_up(self) -> None:
+        """Do what the kernel has asked for, and cannot do itself."""
+        before = self._layout
+        if before.stats.must_restart:
+            restart_features(before)
+        if before.stats.must_grow:
+            before.stats.must_grow = 0
+            self._lay_out(len(before.stats.journal_class), 2 * len(before.stats.entry_key) or 1)
             self._layout.take(before)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = (self._recipe, self._settings, self._features, self._labels)
+        arguments = (self._recipe, self._settings, self._features, self._labels, 0, self._codes)
         return type(self), arguments, self.state()
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         self.restore(state)
 
     def widened(self, features: Names, labels: Names) -> Self:
-        wider = type(self)(self._recipe, self._settings, len(features), labels, self.steps)
+        numbers, codes = split_names(features)
+        slots = len(self._layout.stats.entry_key)
+        budget = self._budget if numbers == self._features else None
+        wider = type(self)(
+            self._recipe, self._settings, numbers, labels, self.steps, codes, slots, budget
+        )
         if self._labels:
             wider._layout.take(self._layout)
         return wider
@@ -78,7 +108,7 @@ class AdaptiveTracker(Tracker):
         if self._journal_grows:
             self._make_room(1)
         if _step(self._memory, row, class_index, position, weight):
-            restart_features(self._layout)
+            self._keep_up()
 
     def predict(self, row: Floats, position: float) -> Floats:
         if _step(self._memory, row, ANSWER, position, 1.0) == IS_PAST:
@@ -114,7 +144,7 @@ class AdaptiveTracker(Tracker):
                 if rows.classes[index] != NO_CLASS:
                     self.learn(row, int(rows.classes[index]), position, float(rows.weights[index]))
             elif reason:
-                restart_features(self._layout)
+                self._keep_up()
             index += 1
 
     @property
@@ -145,5 +175,7 @@ class AdaptiveTracker(Tracker):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         classes = len(self._labels)
-        self._lay_out(storage.rows_learned(state, self._settings.lag, classes))
+        rows = storage.rows_learned(state, self._settings.lag, classes)
+        self._budget = storage.budget_of(state, self._features)
+        self._lay_out(rows, storage.slots_used(state))
         storage.fill_from_tree(self._layout, self._recipe, state, classes)

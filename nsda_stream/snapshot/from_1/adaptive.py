@@ -11,9 +11,12 @@ _FILTERS = {4: ["steady", "trend", "shared", "jumpy"], 1: ["single"]}  # by thei
 _FIRST_QDA, _FIRST_OTHER = 4, 8
 _OTHER_EXPERTS = ["neighbours", "centroids", "additive", "linear", "frequency", "recency"]
 
-_NEW_EXPERTS: list[str] = []
-_NEW_BELIEFS: list[str] = []
-_NEW_STATISTICS: list[str] = []
+_NEW_EXPERTS = ["lasting categories", "recent categories"]
+_NEW_BELIEFS = ["remembered_code", "code_relevance"]
+_NEW_STATISTICS = [
+    *("entry_key", "entry_uses", "entry_row", "entry_mean", "entry_certainty"),
+    *("entries_lost", "must_grow", "rows_with_gaps"),
+]
 _NEW_WEIGHT_VAR = 1e-4
 
 
@@ -24,6 +27,8 @@ def upgrade_arguments(arguments: dict[str, Any]) -> None:
 def upgrade_tracker(tracker: dict[str, Any], tree: dict[str, Any]) -> None:
     """What the tracker's `state()` gave."""
     tracker["statistics"] = tracker.pop("evidence")
+    tracker["block"] = tracker["statistics"]["scatter"].shape[2]
+    tracker["remembered_chunks"] = 62
     _name_filters_and_experts(tracker)
     for name in _NEW_EXPERTS:
         _add_expert(tracker, name)
