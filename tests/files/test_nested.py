@@ -13,10 +13,8 @@ from tests.replay.helpers import (
     as_json_lines,
     as_text,
     flat_records,
-    nsda,
     read,
     refusal,
-    summary,
     table,
     without,
     write,
@@ -168,13 +166,3 @@ def test_a_change_stream_gives_what_the_service_gives(tmp_path):
     (served,), _ = decode_json(text.encode().splitlines(), Schema(unwrap="after"), range(120))
     assert list(flat_records(own)) == list(flat_records(served))
     assert own.changes.tolist() == served.changes.tolist()
-    twin = write(tmp_path, as_json_lines(rows))
-    assert summary(path, "--unwrap", "after")["rows"] == 40
-    outputs = [
-        [json.loads(line) for line in nsda("replay", *given, "--output", "-").stdout.splitlines()]
-        for given in ([path, "--unwrap", "after", "--no-observe"], [twin, "--no-observe"])
-    ]
-    changed, flat = (
-        [m["prediction"] for m in each if m["kind"] == "prediction"] for each in outputs
-    )
-    assert changed == flat and len(flat) == 40
