@@ -16,7 +16,7 @@ from nsda_stream.replay.wording import counted
 
 @options.reads_a_file
 def feed(
-    file: options.File,
+    files: options.Files,
     reading: ReadOptions,
     topic: Annotated[str, Option("--topic", metavar="TOPIC", help="Created if it is missing.")],
     bootstrap: Bootstrap = None,
@@ -46,7 +46,7 @@ def feed(
         feeder = Feeder(clients_for(bootstrap, settings), topic, partitions)
         reading = replace(with_config(reading, settings), key=key)
         known = known_to(start_engine(settings, None, revisions=False), settings)
-        with open_recording(file, reading, known, Notices(terminal.note)) as recording:
+        with open_recording(files, reading, known, Notices(terminal.note)) as recording:
             if speed is not None and not recording.timed:
                 raise InputError("--speed needs a time column; name one with --time, or use --rate")
             terminal.note(choices(recording))

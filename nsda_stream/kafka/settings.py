@@ -25,25 +25,41 @@ _COUNTS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """What a `Service` reads and writes, and how. Each field is also a key of `[kafka]`.
+
+    Raises ValueError, naming the field, for a value that cannot work.
+
+    >>> settings = Settings(bootstrap="127.0.0.1:9092", input="in", output="out", group="rooms")
+    >>> settings.state, settings.dead_letters
+    ('rooms-in-state', 'out-dead-letter')
+    """
+
     bootstrap: str
     """HOST:PORT of a broker, or several with commas between."""
     input: str
+    """The topic of the records to answer."""
     output: str
+    """The topic that gets the predictions."""
     group: str
+    """The consumer group. It owns the models, and its instances share the partitions."""
     labels_topic: str | None = None
     """Labels for the input's ids, in a topic that is partitioned as the input is."""
     schema_registry: str | None = field(default=None, repr=False)
     """The URL of a Confluent schema registry. It may hold a password."""
+    registry: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """Settings of the schema registry's client, from `[kafka.registry]`."""
     instance_id: str | None = None
     """Static membership: an instance that restarts under its name resumes at once."""
     per_key: bool = False
+    """Keep one model per Kafka key, rather than one per partition."""
     max_keys: int = MAX_KEYS
-    """In each partition."""
+    """The most keys that have a model in one partition."""
     key_ttl: str | float | None = None
     """Drop a key that has been silent this long in the stream's time: "30d", or seconds."""
     observe: bool | None = None
     """Whether to learn from unlabelled records. None leaves it to the model or its state."""
     revisions: bool = False
+    """Also send a message when later labels change an earlier prediction."""
     max_waiting: int | None = None
     """Records that each model holds for a label: 100,000, or 1,000 with `per_key`."""
     start: Literal["earliest", "latest"] = "earliest"
@@ -53,16 +69,21 @@ class Settings:
     allow_gaps: bool = False
     """Go on where input, offsets or state have been lost, rather than stop."""
     state_topic: str | None = None
+    """The compacted topic that stores the models; by default GROUP-INPUT-state."""
     dead_letter_topic: str | None = None
+    """The topic that reports bad records; by default OUTPUT-dead-letter."""
     replication_factor: int | None = None
     """Of the topics that the service creates; by default the input's."""
     batch_size: int = 2000
+    """The most records in one poll, and so in one commit."""
     snapshot_every: float = 30.0
-    """In seconds."""
+    """The seconds between two snapshots of a partition that has changed."""
     broker_timeout: float = 30.0
     """The seconds without an answer after which the service gives up."""
     metrics_port: int | None = None
+    """The port that serves /metrics and /health, if any; 0 takes a free one."""
     metrics_host: str = "127.0.0.1"
+    """The address on which `metrics_port` listens."""
     client: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """kafka-python's settings; those under "consumer" or "producer" go to that client alone."""
 
@@ -111,19 +132,26 @@ class Settings:
 
     @property
     def state(self) -> str:
+        """The name of the state topic."""
         return self.state_topic or default_state_topic(self.group, self.input)
 
     @property
     def dead_letters(self) -> str:
+        """The name of the dead-letter topic."""
         return self.dead_letter_topic or f"{self.output}-dead-letter"
 
     @property
     def waiting_limit(self) -> int:
+        """`max_waiting`, or its default for this kind of service."""
         return self.max_waiting or (MAX_WAITING_PER_KEY if self.per_key else MAX_WAITING)
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], **overrides: Any) -> Self:
-        """From a config file's `[kafka]` table, and the overrides that are not None."""
+        """Return the settings in a config file's `[kafka]` table.
+
+        Keys of `table` that are no fields go to `client`. Each of `overrides` that is not None
+        replaces the table's value. Raises ValueError for a missing or wrong value.
+        """
         own, client = split_table(table)
         own |= {name: value for name, value in overrides.items() if value is not None}
         for name in ("bootstrap", "input", "output", "group"):
@@ -145,10 +173,12 @@ def split_table(table: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any
 
 
 def default_state_topic(group: str, input_topic: str) -> str:
+    """Return GROUP-INPUT-state, with "_" for each character that a topic's name cannot have."""
     return re.sub(r"[^A-Za-z0-9._-]", "_", f"{group}-{input_topic}-state")
 
 
 def check_name(name: str, what: str) -> None:
+    """Raise ValueError, calling it `what`, unless Kafka takes `name` for a topic or a member."""
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or name in (".", ".."):
         raise ValueError(
             f"{what} cannot be {name!r}: Kafka allows up to 249 letters, digits, '.', '_' and '-'"
