@@ -1,21 +1,22 @@
 """kafka-python's clients, under the user's settings, with errors that hold no secret."""
 
-import contextlib
 import functools
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError, KafkaTimeoutError
+from kafka.net.sasl import SASL_MECHANISMS
 
 from nsda_stream.errors import refuse_unknown_keys
+from nsda_stream.kafka import access, oauth, workarounds
 from nsda_stream.kafka.errors import ServiceError
 from nsda_stream.kafka.settings import OWN_KEYS
-from nsda_stream.kafka.workarounds import accept_empty_markers
+from nsda_stream.kafka.workarounds import ConnectionFailure
 
 ENVIRONMENT_PREFIX = "NSDA_KAFKA_"
 FIRST_CONTACT = 10.0
@@ -34,6 +35,8 @@ _TUNING = {
     "fetch_max_bytes": 2 * 2**20,  # or memory would follow the backlog
     "heartbeat_interval_ms": 1000,
     "session_timeout_ms": 30_000,
+    "transaction_timeout_ms": 10_000,  # a dead instance's transaction holds readers up this long
+    "metadata_max_age_ms": 5000,  # how soon a new partition, or a frozen leader's successor, shows
     "linger_ms": 20,
     "batch_size": 256 * 1024,
 }
@@ -43,12 +46,14 @@ _RESERVED = {
     "group_instance_id": "use instance_id",
     "auto_offset_reset": "use start",
     "max_poll_records": "use batch_size",
+    "ssl_crlfile": "kafka-python fails to load it",
 } | dict.fromkeys(
     (
         "enable_auto_commit",
         "isolation_level",
         "partition_assignment_strategy",
         "transactional_id",
+        "kafka_client",
         "key_serializer",
         "value_serializer",
         "key_deserializer",
@@ -61,8 +66,10 @@ _DEFAULTS = {
     for client in _CLIENTS.values()
     for name, default in client.DEFAULT_CONFIG.items()
     if name not in _RESERVED
-}
-_SECRETS = ("sasl_plain_password", "ssl_password", "proxy_url", "socks5_proxy")
+} | dict.fromkeys(oauth.KEYS)
+_SECRETS = ("sasl_plain_password", oauth.CLIENT_SECRET, "ssl_password", "proxy_url", "socks5_proxy")
+_SETTING_ERRORS = (ValueError, TypeError, RuntimeError, AssertionError, OSError)
+_PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
 _TALKATIVE_LOGGERS = ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser")
 
 
@@ -72,7 +79,12 @@ def _is_discreet(record: logging.LogRecord) -> bool:
 
 
 class Clients:
-    """Makes clients. The environment overrides `settings`, which override our tuning."""
+    """Makes kafka-python's clients, and explains why they cannot connect.
+
+    `bootstrap` is HOST:PORT, or several with commas between. `settings` are the client's keys of
+    a `[kafka]` table; they override our tuning, and the environment overrides them. `timeout` is
+    how many seconds a broker may be silent. Raises ValueError for a wrong setting.
+    """
 
     def __init__(self, bootstrap: str, settings: Mapping[str, Any], timeout: float) -> None:
         self.bootstrap = bootstrap
@@ -81,66 +93,116 @@ class Clients:
         shared = {name: value for name, value in settings.items() if name not in _CLIENTS}
         shared = _checked(shared, [*_DEFAULTS, *OWN_KEYS], "[kafka]")
         environment = _from_environment()
+        provider = oauth.token_provider(shared | environment)  # one token serves all clients
+        self._secrets = _secrets_in(shared) | _secrets_in(environment)
         self._settings: dict[str, dict[str, Any]] = {}
         for role, client in _CLIENTS.items():
             own = _checked(settings.get(role, {}), list(client.DEFAULT_CONFIG), f"[kafka.{role}]")
             merged = _TUNING | shared | own | environment
+            if provider and oauth.PROVIDER not in own:
+                merged[oauth.PROVIDER] = provider
+            _check_login(merged)
+            self._secrets |= _secrets_in(own)
             self._settings[role] = {
                 name: value for name, value in merged.items() if name in client.DEFAULT_CONFIG
             }
-        if self._secrets():
+        self._last_failure: ConnectionFailure | None = None
+        self._has_connected = False
+        if self._secrets or provider:
             for name in _TALKATIVE_LOGGERS:
                 logging.getLogger(name).addFilter(_is_discreet)
 
     def admin(self, patience: float = FIRST_CONTACT) -> Any:
-        """The first client of any command, so it is the one that explains a failure to connect."""
+        """Return an admin client. Raises ServiceError if it cannot connect in `patience` seconds.
+
+        It is the first client of any command, so it is the one that explains such a failure.
+        """
         patience = min(patience, self.timeout)
-        with _client_warnings() as warnings:
-            try:
-                return self._make("admin", bootstrap_timeout_ms=int(1000 * patience))
-            except KafkaTimeoutError:
-                cause = f" (last error: {warnings[-1]})" if warnings else ""
-                problem = f"cannot reach a broker at {self.bootstrap} in {patience:g} s{cause}"
-            except KafkaError as error:
-                problem = f"cannot connect to {self.bootstrap}: {error}"
-        raise self.error(problem)
+        try:
+            return self._make("admin", bootstrap_timeout_ms=int(1000 * patience))
+        except KafkaTimeoutError:
+            cause = f" (last error: {self._last_failure.error})" if self._last_failure else ""
+            problem = f"cannot reach a broker at {self.bootstrap} in {patience:g} s{cause}"
+        except KafkaError as error:
+            problem = f"cannot connect to {self.bootstrap}: {error}"
+        raise self.error(self._login_problem() or problem)
 
     def consumer(self, **fixed: Any) -> Any:
-        consumer = self._make(
-            "consumer",
-            enable_auto_commit=False,
-            isolation_level="read_committed",
-            auto_offset_reset="none",  # an offset that has gone is an error, never a silent jump
-            **fixed,
-        )
-        accept_empty_markers(consumer)
+        """Return a consumer of committed records, with the settings `fixed` above all others."""
+        guarantees = {
+            "enable_auto_commit": False,
+            "isolation_level": "read_committed",
+            "auto_offset_reset": "none",  # an offset that has gone is an error, never a silent jump
+        }
+        consumer = self._make("consumer", **guarantees | fixed)
+        workarounds.read_whatever_kafka_stores(consumer)
         return consumer
 
     def producer(self, **fixed: Any) -> Any:
-        return self._make("producer", max_block_ms=int(1000 * self.timeout), **fixed)
+        """Return a producer, with the settings `fixed` above all others."""
+        producer = self._make("producer", **{"max_block_ms": int(1000 * self.timeout)} | fixed)
+        workarounds.keep_transaction_requests(producer)
+        return producer
 
     def _make(self, role: str, **fixed: Any) -> Any:
+        network = workarounds.Network(self._note_connection, access.LOGIN_REFUSALS)
+        fixed |= {"bootstrap_servers": self._servers, "kafka_client": network}
         try:
-            return _CLIENTS[role](bootstrap_servers=self._servers, **self._settings[role] | fixed)
-        except (ValueError, TypeError, RuntimeError, AssertionError, OSError) as error:
-            raise self.error(f"the Kafka client refuses its settings: {error}") from None
+            client = _CLIENTS[role](**self._settings[role] | fixed)
+        except Exception as error:
+            network.close()
+            if isinstance(error, access.LOGIN_REFUSALS):
+                raise self.error(self._login_problem() or str(error)) from None
+            if isinstance(error, _SETTING_ERRORS):
+                raise self.error(f"the Kafka client refuses its settings: {error}") from None
+            raise
+        self._has_connected = True
+        return client
+
+    def _note_connection(self, failure: ConnectionFailure | None) -> None:
+        # The last attempt is cut short by the deadline, and would hide what the others ran into.
+        is_late = "timed out" in str(failure.error) if failure else not self._has_connected
+        if not (is_late and self._last_failure):
+            self._last_failure = failure
+
+    def _login_problem(self) -> str | None:
+        if (failure := self._last_failure) is None:
+            return None
+        return access.login_problem(failure, self._settings["admin"], self._has_connected)
 
     def error(self, problem: str) -> ServiceError:
+        """Return the error to raise for `problem`, with any secret taken out."""
         return ServiceError(self.redact(problem))
 
     def silence(self) -> ServiceError:
-        return self.error(f"no answer from the broker at {self.bootstrap} for {self.timeout:g} s")
+        """Return the error to raise when no broker has answered for `timeout` seconds."""
+        problem = f"no answer from the broker at {self.bootstrap} for {self.timeout:g} s"
+        return self.error(": ".join(filter(None, (problem, self._login_problem()))))
 
     def redact(self, text: str) -> str:
-        for secret in self._secrets():
+        """Return `text` without the passwords and proxy addresses of these settings."""
+        for secret in sorted(self._secrets, key=len, reverse=True):
             text = text.replace(secret, "[hidden]")
         return text
 
-    def _secrets(self) -> set[str]:
-        every = self._settings.values()
-        return {
-            str(settings[name]) for settings in every for name in _SECRETS if settings.get(name)
-        }
+
+def _secrets_in(settings: Mapping[str, Any]) -> set[str]:
+    return {str(settings[name]) for name in _SECRETS if settings.get(name)}
+
+
+def _check_login(settings: Mapping[str, Any]) -> None:
+    """The client finds these mistakes late, and takes a misspelt protocol for plain text."""
+    protocol = settings.get("security_protocol", "PLAINTEXT")
+    mechanism = settings.get("sasl_mechanism")
+    if protocol not in _PROTOCOLS:
+        raise ValueError(f"security_protocol must be one of {', '.join(_PROTOCOLS)}")
+    if not protocol.startswith("SASL"):
+        return
+    if mechanism not in SASL_MECHANISMS:
+        raise ValueError(f"{protocol} needs a sasl_mechanism: {', '.join(sorted(SASL_MECHANISMS))}")
+    for name in ("sasl_plain_username", "sasl_plain_password"):
+        if str(mechanism).startswith(("PLAIN", "SCRAM")) and settings.get(name) is None:
+            raise ValueError(f"{mechanism} needs {name}, or {ENVIRONMENT_PREFIX}{name.upper()}")
 
 
 def _servers(bootstrap: str) -> list[str]:
@@ -193,26 +255,9 @@ def _typed(name: str, value: Any, place: str) -> Any:
         if not re.fullmatch(r"-?\d+", str(value)):
             raise ValueError(f"{place} must be a whole number")
         return int(value)
-    if name.endswith(("password", "username")) and not isinstance(value, str):
+    is_text = name.endswith(("password", "username")) or name in oauth.KEYS
+    if is_text and not isinstance(value, str):
         raise ValueError(f"{place} must be text, in quotes")
     if name.endswith("file") and value is not None and not Path(str(value)).is_file():
         raise ValueError(f"{place} does not name a file")
     return value
-
-
-@contextlib.contextmanager
-def _client_warnings() -> Iterator[list[str]]:
-    """The client only logs why a connection failed, such as a bad certificate or password."""
-    warnings: list[str] = []
-
-    class Listener(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if match := re.search(r"^Bootstrap .* failed: (.*) \(backoff", record.getMessage()):
-                warnings.append(match[1])
-
-    logger, listener = logging.getLogger("kafka"), Listener(logging.WARNING)
-    logger.addHandler(listener)
-    try:
-        yield warnings
-    finally:
-        logger.removeHandler(listener)

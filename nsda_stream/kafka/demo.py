@@ -15,7 +15,7 @@ from nsda_stream.kafka.feeder import Feeder, Pace
 from nsda_stream.kafka.local_broker import LocalBroker
 from nsda_stream.kafka.service import Service
 from nsda_stream.kafka.settings import Settings
-from nsda_stream.kafka.topics import ensure_topic
+from nsda_stream.kafka.topics import Layout, ensure_topic
 from nsda_stream.kafka.workarounds import close_consumer, in_background
 from nsda_stream.records.batch import Batch
 from nsda_stream.records.schema import Schema
@@ -34,7 +34,7 @@ def run_demo(
         stack.enter_context(_without_client_variables())
         clients, service = Clients(bootstrap, {}, settings.broker_timeout), Service(settings)
         with clients.admin() as admin:
-            ensure_topic(admin, settings.output, 1)
+            ensure_topic(admin, settings.output, Layout(partitions=1))
         consumer = clients.consumer()
         stack.callback(close_consumer, consumer)
         consumer.assign([place := TopicPartition(settings.output, 0)])

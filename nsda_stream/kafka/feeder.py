@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import msgspec
-from kafka.errors import KafkaError, KafkaTimeoutError
+from kafka.errors import KafkaError, KafkaTimeoutError, TopicAuthorizationFailedError
 
 from nsda_stream.clock import SECOND
-from nsda_stream.kafka import topics, wire
+from nsda_stream.kafka import access, topics, wire
 from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.settings import check_name
 from nsda_stream.kafka.workarounds import close_producer
@@ -62,7 +62,7 @@ class Feeder:
         self.sent = 0
         self._stopping = False
         self._clients, self._topic = clients, topic
-        self._partitions = partitions or topics.BROKER_DEFAULT
+        self._layout = topics.Layout(partitions or topics.BROKER_DEFAULT)
         self._unconfirmed: deque[tuple[Any, float]] = deque()  # each send, and its deadline
 
     @property
@@ -79,7 +79,7 @@ class Feeder:
         """Returns, or passes on an error of `batches`, once the broker has all that was sent."""
         try:
             with self._clients.admin() as admin:
-                topics.ensure_topic(admin, self._topic, self._partitions)
+                topics.ensure_topic(admin, self._topic, self._layout)
             producer = self._clients.producer()
             try:
                 for batch in batches:
@@ -91,6 +91,10 @@ class Feeder:
                 raise
             finally:
                 close_producer(producer)
+        except TopicAuthorizationFailedError:
+            raise self._clients.error(
+                access.refused(f"Write on the topic {self._topic!r}")
+            ) from None
         except KafkaError as error:
             cause = self._clients.silence() if isinstance(error, KafkaTimeoutError) else error
             raise self._clients.error(

@@ -6,14 +6,18 @@ fails when a release mends it. pyproject.toml allows only the releases that thos
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import KafkaError
+from kafka.errors import CorruptRecordError, KafkaConnectionError, KafkaError
+from kafka.net.compat import KafkaNetClient
+from kafka.record.default_records import DefaultRecordBatch
 
 T = TypeVar("T")
+
+_LOOKUP_PAUSE_MS = 50  # the cluster names a dead coordinator for several seconds more
 
 
 def in_background(work: Callable[..., T], *arguments: Any) -> Future[T]:
@@ -33,18 +37,155 @@ def in_background(work: Callable[..., T], *arguments: Any) -> Future[T]:
     return future
 
 
-class _RecordsWithEmptyMarkers(Fetcher.PartitionRecords):  # type: ignore[misc]
+class ConnectionFailure(NamedTuple):
+    """Why a connection ended, and whether the broker had `greeted` it and taken any login."""
+
+    address: str
+    error: Exception
+    greeted: bool
+
+
+class Network:
+    """A client's `kafka_client` setting, which tells why its connections fail.
+
+    The client only logs that, and tries a refused login again until its time is up. With this,
+    making a client raises the first error of a kind in `fatal`.
+    """
+
+    def __init__(
+        self, report: Callable[[ConnectionFailure | None], None], fatal: tuple[type, ...]
+    ) -> None:
+        """`report` gets each failure, and None for each connection that is made."""
+        self._report, self._fatal = report, fatal
+        self._client: Any = None
+
+    def __call__(self, **config: Any) -> Any:
+        self._client = KafkaNetClient(**config)
+        manager = self._client._manager
+        connect, build_transport = manager._connect, manager._build_transport
+
+        async def connect_and_watch(node: Any, connection: Any, **options: Any) -> None:
+            self._watch(node, connection)
+            _limit_setup(connection, options["timeout_at"])
+            await connect(node, connection, **options)
+            error = connection.init_future.exception
+            if isinstance(error, self._fatal) and not manager.bootstrapped:
+                manager._auth_failures[node.node_id] = error
+
+        async def build_patient_transport(*arguments: Any, **options: Any) -> Any:
+            transport = await build_transport(*arguments, **options)
+            deliver_last_reply(transport)
+            return transport
+
+        manager._connect, manager._build_transport = connect_and_watch, build_patient_transport
+        return self._client
+
+    def _watch(self, node: Any, connection: Any) -> None:
+        def note_failure(error: Exception) -> None:
+            greeted = connection.init_future.succeeded()
+            self._report(ConnectionFailure(f"{node.host}:{node.port}", error, greeted))
+
+        connection.init_future.add_callback(lambda _: self._report(None))
+        connection.close_future.add_errback(note_failure)
+
+    def close(self) -> None:
+        """For a client whose constructor has raised, and has left its thread running."""
+        if self._client is not None:
+            self._client.close()
+
+
+def _limit_setup(connection: Any, deadline: float) -> None:
+    """The client waits for ever for a TLS handshake, as with a broker that is frozen."""
+
+    def give_up() -> None:
+        if connection.initializing and connection.transport is None:
+            connection.close(KafkaConnectionError("connecting timed out"))
+
+    connection.net.call_at(deadline, give_up)
+
+
+def deliver_last_reply(transport: Any) -> None:
+    """Make `transport` pass on a reply that comes together with the end of its connection.
+
+    That is how a broker refuses a login, and the client drops it. The next read finds the end.
+    """
+    receive = transport._sock_recv
+
+    def receive_before_failing() -> tuple[bytes, Exception | None]:
+        data, error = receive()
+        return data, None if data else error
+
+    transport._sock_recv = receive_before_failing
+
+
+class _LenientBytes(bytearray):
+    def __getitem__(self, index: Any) -> Any:
+        item = super().__getitem__(index)
+        return _LenientBytes(item) if isinstance(index, slice) else item
+
+    def decode(self, encoding: str = "utf-8", errors: str = "replace") -> str:
+        return super().decode(encoding, errors)
+
+
+class _LenientBatch(DefaultRecordBatch):  # type: ignore[misc]
+    __slots__ = ()
+    _buffer: bytearray
+
+    def __iter__(self) -> Iterator[Any]:
+        self._maybe_uncompress()
+        try:
+            yield from iter(self.__next__, None)
+        except CorruptRecordError:  # lenient bytes are slow, and true damage raises again
+            self._buffer = _LenientBytes(self._buffer)
+            yield from iter(self.__next__, None)
+
+
+class _LenientBatches:
+    def __init__(self, batches: Any) -> None:
+        self._batches = batches
+
+    def next_batch(self) -> Any:
+        batch = self._batches.next_batch()
+        if type(batch) is DefaultRecordBatch:
+            batch.__class__ = _LenientBatch
+        return batch
+
+
+class _LenientRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
     def _contains_abort_marker(self, batch: Any) -> bool:
         # The client only asks in order to stop skipping a producer, and any marker ends that.
         return bool(batch.is_control_batch)
 
+    def _unpack_records(self, place: Any, batches: Any, *deserializers: Any) -> Any:
+        return super()._unpack_records(place, _LenientBatches(batches), *deserializers)
 
-def accept_empty_markers(consumer: Any) -> None:
-    """Let `consumer` read past a transaction's marker that compaction has emptied.
 
-    The client reads a record from every marker, and fails for good on one that has none.
+def read_whatever_kafka_stores(consumer: Any) -> None:
+    """Let `consumer` read past two things at which the client fails for good.
+
+    One is a transaction's marker that compaction has emptied. The other is a header whose name is
+    not UTF-8; its bad bytes become U+FFFD, as they do in Kafka's own client.
     """
-    consumer._fetcher.PartitionRecords = _RecordsWithEmptyMarkers
+    consumer._fetcher.PartitionRecords = _LenientRecords
+
+
+def keep_transaction_requests(producer: Any) -> None:
+    """Make `producer` look for its coordinator again, and retry, if it cannot connect to it.
+
+    The client means to do so. But its wait for the connection raises where it should return
+    False, and the request is then dropped, so that a commit waits for ever.
+    """
+    client = producer._sender._client
+    await_ready = client.await_ready
+
+    def is_ready_in_time(node: Any, timeout_ms: float) -> bool:
+        try:
+            return bool(await_ready(node, timeout_ms))
+        except KafkaError:
+            client.poll(timeout_ms=_LOOKUP_PAUSE_MS)
+            return False
+
+    client.await_ready = is_ready_in_time
 
 
 def wait_out_joins(consumer: Any, least_ms: float = 3000) -> None:

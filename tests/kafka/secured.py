@@ -1,0 +1,147 @@
+"""Apache Kafka with TLS, logins and access control, and an OAuth token endpoint to go with it."""
+
+import base64
+import contextlib
+import http.server
+import json
+import ssl
+import threading
+import time
+from urllib.parse import parse_qs, unquote_plus
+
+import trustme
+from cryptography.hazmat.primitives import serialization
+from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
+from kafka.admin import ACLResourcePatternType as PatternType
+
+from tests.kafka.cluster import HOST, Cluster
+
+USER = "rooms"
+PASSWORD = "hunter2-correct-horse"
+CLIENT_SECRET = "battery staple+:/"  # has to be form-encoded
+LISTENERS = {"SCRAM": "SASL_SSL", "MUTUAL": "SSL", "OAUTH": "SASL_PLAINTEXT"}
+SECURITY = "org.apache.kafka.common.security"
+
+
+def write_identity(certificate, path):
+    """The key and then the chain. Kafka reads a key only as PKCS #8."""
+    key = serialization.load_pem_private_key(certificate.private_key_pem.bytes(), None)
+    pem = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    path.write_bytes(pem + b"".join(each.bytes() for each in certificate.cert_chain_pems))
+    return str(path)
+
+
+class SecuredCluster(Cluster):
+    """Each login is the user "rooms", who may do only what `acls` grant.
+
+    Whoever comes through the plain-text listener, as the test itself does, may do anything.
+    """
+
+    def __init__(self, folder):
+        self.authority = trustme.CA()
+        self.cafile = str(folder / "ca.pem")
+        self.authority.cert_pem.write_to_path(self.cafile)
+        self.server_identity = write_identity(self.authority.issue_cert(HOST), folder / "host.pem")
+        client = self.authority.issue_cert("rooms.test", common_name=USER)
+        self.client_identity = write_identity(client, folder / "client.pem")
+        properties = {
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS",
+            "ssl.keystore.type": "PEM",
+            "ssl.keystore.location": self.server_identity,
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": self.cafile,
+            "ssl.principal.mapping.rules": "RULE:^.*CN=([^,]*).*$/$1/",
+            "listener.name.mutual.ssl.client.auth": "required",
+            "listener.name.scram.sasl.enabled.mechanisms": "SCRAM-SHA-512",
+            "listener.name.scram.scram-sha-512.sasl.jaas.config": (
+                f"{SECURITY}.scram.ScramLoginModule required;"
+            ),
+            "listener.name.oauth.sasl.enabled.mechanisms": "OAUTHBEARER",
+            "listener.name.oauth.oauthbearer.connections.max.reauth.ms": 3_600_000,
+            "listener.name.oauth.oauthbearer.sasl.jaas.config": (
+                f"{SECURITY}.oauthbearer.OAuthBearerLoginModule required "
+                'unsecuredLoginStringClaim_sub="broker";'
+            ),
+        }
+        scram = ["--add-scram", f"SCRAM-SHA-512=[name={USER},password={PASSWORD}]"]
+        super().__init__(folder, 1, properties, LISTENERS, scram)
+
+    def login(self, listener):
+        """The client's settings for a listener, with its address. OAUTH also needs a token."""
+        settings = {
+            "SCRAM": {
+                "ssl_cafile": self.cafile,
+                "sasl_mechanism": "SCRAM-SHA-512",
+                "sasl_plain_username": USER,
+                "sasl_plain_password": PASSWORD,
+            },
+            "MUTUAL": {"ssl_cafile": self.cafile, "ssl_certfile": self.client_identity},
+            "OAUTH": {"sasl_mechanism": "OAUTHBEARER"},
+        }
+        common = {"bootstrap": self.addresses[listener], "security_protocol": LISTENERS[listener]}
+        return common | settings[listener]
+
+
+def acl(operation, kind, name, prefixed=False, allowed=True):
+    pattern = PatternType.PREFIXED if prefixed else PatternType.LITERAL
+    return ACL(
+        f"User:{USER}",
+        "*",
+        ACLOperation[operation.upper()],
+        ACLPermissionType.ALLOW if allowed else ACLPermissionType.DENY,
+        ResourcePattern(ResourceType[kind], name, pattern),
+    )
+
+
+def unsigned_token(lifetime=600.0):
+    """A JSON Web Token, which Kafka's default validator takes without a signature."""
+    parts = [{"alg": "none"}, {"sub": USER, "iat": time.time() - 1, "exp": time.time() + lifetime}]
+    encoded = [base64.urlsafe_b64encode(json.dumps(part).encode()) for part in parts]
+    return ".".join(part.decode().rstrip("=") for part in encoded) + "."
+
+
+class TokenEndpoint(http.server.ThreadingHTTPServer):
+    """Grants tokens for client credentials, over TLS. `reply` overrides its (status, body)."""
+
+    def __init__(self, identity):
+        super().__init__((HOST, 0), _TokenHandler)
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(identity)
+        self.socket = context.wrap_socket(self.socket, server_side=True)
+        self.url = f"https://{HOST}:{self.server_port}/token"
+        self.lifetime, self.reply = 600, None
+        self.forms, self.tokens = [], []
+
+    @contextlib.contextmanager
+    def running(self):
+        with self:
+            threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+            yield self
+            self.shutdown()
+
+    def answer(self, authorization, form):
+        self.forms.append(form)
+        login = base64.b64decode(authorization.removeprefix("Basic ")).decode().split(":")
+        if list(map(unquote_plus, login)) != [USER, CLIENT_SECRET]:
+            return 401, json.dumps({"error": "invalid_client", "error_description": "Bad secret"})
+        if self.reply:
+            return self.reply
+        self.tokens.append(unsigned_token(self.lifetime))
+        return 200, json.dumps({"access_token": self.tokens[-1], "expires_in": self.lifetime})
+
+
+class _TokenHandler(http.server.BaseHTTPRequestHandler):
+    def do_POST(self):
+        form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
+        status, body = self.server.answer(self.headers["Authorization"], form)
+        self.send_response(status)
+        self.send_header("Location", f"{self.server.url}/elsewhere")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body.encode())
+
+    def log_message(self, *arguments):
+        pass

@@ -1,0 +1,190 @@
+"""Each test shows a fault in bare kafka-python, and then its absence in our clients.
+
+A test whose first half fails has met a client that no longer needs the workaround.
+"""
+
+import contextlib
+import itertools
+import socket
+import threading
+import time
+import types
+
+import pytest
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.errors import CorruptRecordError, KafkaTimeoutError
+from kafka.net.selector import NetworkSelector
+from kafka.net.transport import KafkaTCPTransport
+
+from nsda_stream.kafka import ServiceError, workarounds
+from nsda_stream.kafka.clients import Clients
+from nsda_stream.kafka.workarounds import in_background
+from tests.kafka.harness import PATIENCE, wait_for
+
+QUICK_COMPACTION = {
+    "cleanup_policy": "compact",
+    "segment_ms": "100",
+    "delete_retention_ms": "100",
+    "min_cleanable_dirty_ratio": "0.01",
+}
+
+
+def bare_consumer(pipeline, **settings):
+    return KafkaConsumer(
+        bootstrap_servers=pipeline.bootstrap,
+        isolation_level="read_committed",
+        fetch_max_wait_ms=50,
+        **settings,
+    )
+
+
+def read_all(consumer, topic):
+    place, records = TopicPartition(topic, 0), []
+    with consumer:
+        consumer.assign([place])
+        consumer.seek(place, 0)
+        end = consumer.end_offsets([place])[place]
+        wait_for(
+            lambda: (
+                records.extend(consumer.poll(100).get(place, ())) or consumer.position(place) >= end
+            ),
+            "the end of the topic",
+        )
+    return records
+
+
+@pytest.mark.usefixtures("apache")
+def test_an_abort_marker_that_compaction_has_emptied_is_passed(pipeline):
+    topic = pipeline.state
+    pipeline.create(topic, **QUICK_COMPACTION)
+    pipeline.send([b"kept"], keys=[b"first"], topic=topic, transaction="commit")
+    with pipeline.clients.producer(transactional_id=pipeline.group) as crashed:
+        crashed.init_transactions()
+        crashed.begin_transaction()
+        crashed.send(topic, b"aborted", b"second").get(PATIENCE)
+    with pipeline.clients.producer(transactional_id=pipeline.group) as successor:
+        successor.init_transactions()
+
+    def stops_the_bare_client():
+        pipeline.send([b"closes a segment"], keys=[b"filler"], topic=topic)
+        time.sleep(0.3)
+        try:
+            read_all(bare_consumer(pipeline), topic)
+        except RuntimeError as error:
+            return "StopIteration raised unpacking messageset" in str(error)
+
+    wait_for(stops_the_bare_client, "compaction to empty the marker")
+    pipeline.send([b"aborted too"], keys=[b"third"], topic=topic, transaction="abort")
+    pipeline.send([b"last"], keys=[b"fourth"], topic=topic, transaction="commit")
+    records = read_all(pipeline.clients.consumer(), topic)
+    assert [each.value for each in records if each.key != b"filler"] == [b"kept", b"last"]
+
+
+class Latin1(str):
+    def encode(self, *arguments):
+        return super().encode("latin-1")
+
+
+@pytest.mark.usefixtures("apache")
+def test_a_header_whose_name_is_not_utf8_is_passed(pipeline):
+    with pipeline.clients.producer(linger_ms=1000) as producer:
+        for name in ("before", Latin1("caf\xe9"), "after"):
+            producer.send(pipeline.input, b"value", b"key", [(name, b"\xff")])
+    with pytest.raises(CorruptRecordError, match="UnicodeDecodeError"):
+        read_all(bare_consumer(pipeline), pipeline.input)
+    records = read_all(pipeline.clients.consumer(), pipeline.input)
+    assert [(each.key, each.value, each.headers) for each in records] == [
+        (b"key", b"value", [(name, b"\xff")]) for name in ("before", "caf\ufffd", "after")
+    ]
+
+
+def commit_while_the_coordinator_is_briefly_away(producer, topic):
+    producer.init_transactions()
+    producer.begin_transaction()
+    producer.send(topic, b"value").get(PATIENCE)
+    client, looks = producer._sender._client, itertools.count()
+    is_ready = client.is_ready
+    client.is_ready = lambda node: next(looks) >= 2 and is_ready(node)
+    return in_background(producer.commit_transaction)
+
+
+def test_a_commit_is_not_dropped_when_its_coordinator_cannot_be_reached(pipeline):
+    bare = KafkaProducer(bootstrap_servers=pipeline.bootstrap, transactional_id=pipeline.group)
+    with pytest.raises(TimeoutError):
+        commit_while_the_coordinator_is_briefly_away(bare, pipeline.input).result(2)
+    workarounds.close_producer(bare)
+    with pipeline.clients.producer(transactional_id=pipeline.group) as ours:
+        commit_while_the_coordinator_is_briefly_away(ours, pipeline.input).result(PATIENCE)
+    assert len(pipeline.raw(pipeline.input, 1)) == 1
+
+
+@pytest.mark.parametrize("mended", [False, True])
+def test_a_reply_that_comes_with_the_end_of_its_connection_is_delivered(mended):
+    received, ends = [], []
+    ours, theirs = socket.socketpair()
+    with theirs:
+        theirs.sendall(b"wrong password")
+    ours.setblocking(False)
+    with contextlib.closing(NetworkSelector()) as network:
+        transport = KafkaTCPTransport(network, ours)
+        transport.set_protocol(
+            types.SimpleNamespace(
+                _sensors=None, data_received=received.append, connection_lost=ends.append
+            )
+        )
+        if mended:
+            workarounds.deliver_last_reply(transport)
+        transport.resume_reading()
+        wait_for(lambda: network.poll(timeout_ms=10) or ends, "the end of the connection")
+    assert received == [b"wrong password"] * mended
+
+
+def test_a_tls_handshake_that_gets_no_answer_is_given_up():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"127.0.0.1:{silent.getsockname()[1]}"
+        settings = {"bootstrap_servers": address, "bootstrap_timeout_ms": 500}
+        bare = in_background(lambda: KafkaAdminClient(security_protocol="SSL", **settings))
+        with pytest.raises(TimeoutError):
+            bare.result(2)
+        ours = in_background(Clients(address, {"security_protocol": "SSL"}, 0.5).admin)
+        with pytest.raises(ServiceError, match=r"cannot reach a broker .* connecting timed out"):
+            ours.result(PATIENCE)
+
+
+def test_a_client_that_cannot_connect_leaves_no_thread_behind():
+    def threads_left_by(make):
+        before = set(threading.enumerate())
+        with pytest.raises((KafkaTimeoutError, ServiceError)):
+            make()
+        return set(threading.enumerate()) - before
+
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{held.getsockname()[1]}"
+        settings = {"bootstrap_servers": address, "bootstrap_timeout_ms": 200}
+        assert threads_left_by(lambda: KafkaAdminClient(**settings))
+        assert not threads_left_by(Clients(address, {}, 0.2).admin)
+
+
+@pytest.mark.parametrize("mended", [False, True])
+def test_one_poll_of_no_length_sees_a_join_through(pipeline, mended):
+    with bare_consumer(pipeline, group_id=pipeline.group) as consumer:
+        if mended:
+            workarounds.wait_out_joins(consumer, least_ms=60_000)
+        consumer.subscribe([pipeline.input])
+        consumer._coordinator.ensure_coordinator_ready()
+        consumer.partitions_for_topic(pipeline.input)
+        assert bool(consumer._coordinator.ensure_active_group(timeout_ms=0)) == mended
+
+
+def test_a_producer_that_cannot_flush_is_closed(pipeline):
+    producer = KafkaProducer(bootstrap_servers=pipeline.bootstrap)
+    producer.send(pipeline.input, b"arrives").get(PATIENCE)
+    producer._sender._client.is_ready = lambda node: False
+    producer.send(pipeline.input, b"never leaves")
+    with pytest.raises(KafkaTimeoutError):
+        producer.close(timeout=0.2)
+    assert producer._sender._running
+    workarounds.close_producer(producer)
+    producer._sender.join(PATIENCE)
+    assert not producer._sender.is_alive()
