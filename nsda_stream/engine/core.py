@@ -2,57 +2,58 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import msgspec
 import numpy as np
 
-from nsda_stream.arrays import Floats
+from nsda_stream.checks import flag, whole_number
 from nsda_stream.classifier import NSDAClassifier, learner_of, model_from_tree, model_tree
 from nsda_stream.clock import Stamp
+from nsda_stream.dynamics.adaptive import Adaptive
 from nsda_stream.dynamics.protocol import NO_CLASS, Functions
-from nsda_stream.engine.one_hot import OneHot
+from nsda_stream.engine import runs
+from nsda_stream.engine.columns import OneHotColumns
+from nsda_stream.engine.joining import Joiner
 from nsda_stream.engine.outcome import Outcome, Revision, message
-from nsda_stream.engine.time_guard import TimeGuard, Verdict
-from nsda_stream.engine.waiting import Waiting, WaitingStore
+from nsda_stream.engine.time_guard import DeferredRecord, TimeGuard, Verdict
+from nsda_stream.engine.waiting import Features
+from nsda_stream.engine.work import Work
 from nsda_stream.errors import SnapshotError
-from nsda_stream.learner import Answers, Table
-from nsda_stream.records.batch import Batch, label_text
+from nsda_stream.records.batch import Batch, Change, label_text
 from nsda_stream.records.schema import Schema
 
 MAX_WAITING = 100_000
 _SHORTEST_RUN = 8  # fewer records than this are quicker one by one
+_LONGEST_RUN = 8192
+_Count = Annotated[int, msgspec.Meta(ge=0)]
 
 
 class Counts(msgspec.Struct):
-    expired: int = 0
+    """Over the life of an engine."""
+
+    expired: _Count = 0
     """Records that left the store before their label came."""
-    unmatched_labels: int = 0
-    """Labels for an id that was not waiting."""
-    time_leaps: int = 0
+    unmatched_labels: _Count = 0
+    """Labels that have found no record. One that finds it later moves to `early_labels`."""
+    early_labels: _Count = 0
+    """Labels that came before their record, and were learned with it."""
+    time_leaps: _Count = 0
     """Records far ahead of the stream that the next one did not follow; not learned."""
-
-
-class _Work:
-    """A batch on its way through the engine."""
-
-    def __init__(self, batch: Batch, names: tuple[str, ...], values: Floats, classes: int) -> None:
-        self.batch, self.names, self.values = batch, names, values
-        self.answers = Answers(len(batch), classes)
-        self.revisions: list[Revision] = []
-
-    def id(self, index: int) -> str | int | None:
-        return None if self.batch.ids is None else self.batch.ids[index]
-
-    def label(self, index: int) -> str | None:
-        code = self.batch.label_codes[index]
-        return None if code == NO_CLASS else self.batch.labels[code]
 
 
 class Engine:
     """Answers each record, then learns its label or holds the record for one.
 
     What comes out depends on the records and their order alone, never on how they are batched.
+
+    Args:
+        model: The engine goes on training this very object.
+        schema: What the records' fields mean; it is stored with the model.
+        revisions: Whether to revise the answers to waiting records as labels come.
+        max_waiting: The most records that wait for a label, and labels for a record.
+        observe: Whether the model learns from records without a label. None means that a default
+            model does if it is new.
     """
 
     def __init__(
@@ -62,134 +63,199 @@ class Engine:
         *,
         revisions: bool = False,
         max_waiting: int = MAX_WAITING,
+        observe: bool | None = None,
     ) -> None:
+        learner = self._learner = learner_of(model)
+        is_new_default = isinstance(learner.dynamics, Adaptive) and not learner.labels
         self.model = model
         self.schema = schema or Schema()
         self.revisions = revisions
+        self.observes = is_new_default if observe is None else observe
         self.counts = Counts()
-        self.waiting = WaitingStore(max_waiting)
-        self._learner = learner_of(model)
-        self._one_hot = OneHot()
+        self.records_since_label = 0
+        """How many records have been answered since a label was last learned."""
+        self._joiner = Joiner(max_waiting)
+        self.waiting = self._joiner.waiting
+        self._columns = OneHotColumns()
         self._guard = TimeGuard()
-        if self._learner.clock.timed:
-            stamp = self._learner.clock.stamp_at(self._learner.clock.latest)
+        if learner.clock.timed:
+            stamp = learner.clock.stamp_at(learner.clock.latest)
             self._guard = TimeGuard.resuming_at(stamp.value, stamp.dated)
-        self._leap_lesson: tuple[dict[str, float], str, float] | None = None
+        self._deferred: DeferredRecord | None = None
         self._revised_at = 0
         # A model or its settings may know as 1 the label that records call "1".
         priors = model.priors if isinstance(model.priors, Mapping) else ()
-        self._label_of = {label_text(label): label for label in (*priors, *self._learner.labels)}
-        self._texts: list[str] = []
+        self._label_of = {label_text(label): label for label in (*priors, *learner.labels)}
+        self._label_texts: list[str] = []
 
     @property
     def labels(self) -> list[str]:
         """The classes known, as records spell them."""
-        if len(self._texts) != len(self._learner.labels):
-            self._texts = [label_text(label) for label in self._learner.labels]
-        return self._texts
+        if len(self._label_texts) != len(self._learner.labels):
+            self._label_texts = [label_text(label) for label in self._learner.labels]
+        return self._label_texts
 
     @property
     def late_labels(self) -> int:
         """Labels for a time that had left the lag."""
         return self._learner.late_labels
 
+    @property
+    def _is_observing(self) -> bool:
+        return self.observes and self._learner.tracker.observes
+
     def categories(self) -> dict[str, list[str]]:
         """By field, the values that have a one-hot column."""
-        return self._one_hot.categories()
+        return self._columns.categories()
 
     def process(self, batch: Batch) -> Outcome:
-        work = _Work(batch, *self._one_hot.columns(batch), len(self._learner.labels))
-        for name in sorted(batch.undeclared, reverse=True):
-            for index, text in enumerate(batch.texts[name]):
-                if text is not None:
-                    work.answers.refused[index] = TypeError(
-                        f"field {name!r} is text ({text[:30]!r}) where a number is expected; "
-                        "if it holds text, name it with --categorical or --ignore"
-                    )
-        labels = np.flatnonzero(~batch.has_features).tolist()
-        ends = [*sorted({*labels, *work.answers.refused}), len(batch)]
-        start = 0
-        for end in ends:
-            self._process_with_features(work, start, end)
-            if end < len(batch) and end not in work.answers.refused:
-                self._process_one(work, end)
-            start = end + 1
-        answers = work.answers
-        answers.make_room(len(self.labels))
-        refused = {index: str(error) for index, error in sorted(answers.refused.items())}
-        answers.known[list(refused)] = 0
-        proba = answers.proba[:, : len(self.labels)]
-        return Outcome(
-            batch, self.labels, proba, answers.known, answers.too_old, refused, work.revisions
-        )
-
-    def _process_with_features(self, work: _Work, start: int, end: int) -> None:
-        while start < end:
+        """Take the next records of the stream, and return what became of each."""
+        work = Work(batch, self._columns.of(batch), len(self._learner.labels))
+        start, reach, singles = 0, _LONGEST_RUN, _SHORTEST_RUN
+        while start < len(batch):
             count = 0
-            if end - start >= _SHORTEST_RUN and not self.revisions:
-                count = self._process_run(work, start, min(end, start + 8192))
-            if count < _SHORTEST_RUN:
-                stop = min(end, start + _SHORTEST_RUN)
-                for index in range(start + count, stop):
-                    self._process_one(work, index)
-                count = stop - start
+            if len(batch) - start >= _SHORTEST_RUN and self._learner.labels and not self.revisions:
+                count = self._process_run(work, start, min(len(batch), start + reach))
             start += count
+            # Where runs keep ending soon, look less far ahead for the next one, and less often.
+            reach = min(_LONGEST_RUN, max(64, 4 * count))
+            if count >= _SHORTEST_RUN:
+                singles = _SHORTEST_RUN
+                continue
+            for index in range(start, min(len(batch), start + singles)):
+                self._process_one(work, index)
+            start, singles = start + singles, min(2 * singles, 64)
+        return work.outcome(self.labels)
 
-    def _process_run(self, work: _Work, start: int, end: int) -> int:
-        """Take the ordinary records from `start` on through the batch path; returns how many."""
-        batch, dated = work.batch, bool(self._guard.dated)
-        other_kind = (batch.dated[start:end] != dated) & ~np.isnan(batch.stamps[start:end])
-        if other_kind.any():
-            end = start + int(other_kind.argmax())
-        count = self._guard.admit_ordinary(batch.stamps[start:end])
-        span = slice(start, start + count)
-        table = Table(
-            work.names,
-            work.values[span],
-            [self._model_label(text) for text in batch.labels],
-            batch.label_codes[span],
-            batch.stamps[span] + self._guard.shift,
-            np.ones(count),
-            np.ones(count, np.bool_),
-            dated,
-            0.0,
-        )
-        part, answers = self._learner.run(table), work.answers
-        answers.put(span, part.proba)
-        answers.known[span], answers.positions[span] = part.known, part.positions
-        answers.too_old[span] = part.too_old
+    def _process_run(self, work: Work, start: int, end: int) -> int:
+        """Take the ordinary records from `start` on in one call; returns how many."""
+        guard, observes, answers = self._guard, self._is_observing, work.answers
+        run = runs.plan(work, start, end, self._joiner, guard, observes=observes)
+        if run.stop - start < _SHORTEST_RUN:
+            return 0
+        labels = [self._model_label(text) for text in work.batch.labels]
+        table = runs.table_of(work, run, labels, guard, observes=observes)
+        # The plan for the records after a refused one no longer holds.
+        part = self._learner.run(table, stop_at_refusal=True)
+        taken = min(part.refused, default=run.stop - start)
+        count = taken + len(part.refused)
+        guard.admit_ordinary(runs.record_stamps(work, slice(start, start + count)))
         answers.refused.update({start + index: error for index, error in part.refused.items()})
-        if batch.ids is not None and (self.waiting or (table.label_codes == NO_CLASS).any()):
-            for index in range(start, start + count):
-                if index not in answers.refused:
-                    self._update_store(work, index, float(table.stamps[index - start]))
+        rows, asked = slice(start, start + taken), table.asks[:taken]
+        answers.put(rows, part.proba[:taken])
+        answers.known[rows], answers.positions[rows] = part.known[:taken], part.positions[:taken]
+        answers.too_old[rows] = part.too_old[:taken] & asked
+        labelled = table.label_codes[:taken] != NO_CLASS
+        if labelled.any():
+            self.records_since_label = int(labelled[::-1].argmax())
+        else:
+            self.records_since_label += taken
+        if work.batch.ids is not None:
+            stamps = table.stamps.tolist()
+            for place in np.flatnonzero(~(asked & labelled)).tolist():
+                if asked[place]:
+                    self._hold(work, start + place, stamps[place], leaped=False)
+                else:
+                    self._release(work, start + place)
         return count
 
-    def _process_one(self, work: _Work, index: int) -> None:
+    def _process_one(self, work: Work, index: int) -> None:
+        known, shift = self._learner.features.column_of, self._guard.shift
         try:
-            if work.batch.has_features[index]:
-                self._answer_and_learn(work, index)
-            else:
+            if not work.batch.has_features[index]:
                 self._join_label(work, index)
+            elif self._joiner.is_new(work, index, known, shift):
+                self._process_record(work, index)
+            else:
+                # A change stream repeats a row's label with each later update.
+                is_due = work.change(index) == Change.NONE or work.ids[index] in self.waiting
+                work.repeats[index] = is_due and work.label(index) is not None
+                if work.repeats[index]:
+                    self._join_label(work, index)
         except (ValueError, TypeError) as error:
             work.answers.refused[index] = error
             return
         if self.revisions and self._learner.labels:
             self._revise_if_due(work, index)
 
-    def _answer_and_learn(self, work: _Work, index: int) -> None:
-        learner, answers, label = self._learner, work.answers, work.label(index)
-        stamp, verdict = float(work.batch.stamps[index]), Verdict.ORDINARY
+    def _process_record(self, work: Work, index: int) -> None:
+        if index in work.columns.faults:
+            raise TypeError(work.columns.faults[index])
+        learner, answers, joiner = self._learner, work.answers, self._joiner
+        stamp, leaped = float(work.batch.stamps[index]), False
         if not math.isnan(stamp):
-            verdict = self._admit_time(stamp, bool(work.batch.dated[index]))
+            leaped = self._admit_time(stamp, bool(work.batch.dated[index])) is Verdict.LEAP
             stamp += self._guard.shift
-        x = dict(zip(work.names, work.values[index].tolist(), strict=True))
+        x, label, text = work.features(index), work.label(index), work.ids[index]
         position = answers.positions[index] = learner.position(self._stamp(stamp))
-        answers.too_old[index] = learner.is_too_old(position)
+        too_old = learner.is_too_old(position)
         answers.put(index, learner.answer(x, position))
-        if label is not None:
-            self._learn(x, label, stamp, leaped=verdict is Verdict.LEAP)
-        self._update_store(work, index, stamp, leaped=verdict is Verdict.LEAP)
+        early = None if text is None else joiner.early.pop(text, None)
+        if label is None and early is not None and self._try(x, early, stamp, leaped=leaped):
+            label = work.early[index] = early
+            self.counts.unmatched_labels = max(self.counts.unmatched_labels - 1, 0)
+            self.counts.early_labels += 1
+        else:
+            self._teach(x, label, stamp, leaped=leaped)
+        answers.too_old[index] = too_old
+        if label is None or leaped:
+            self.records_since_label += 1
+        if label is None:
+            self._hold(work, index, stamp, leaped=leaped)
+        elif text is not None and (index in work.early or work.change(index) != Change.NONE):
+            joiner.settle(text)
+        else:
+            self.waiting.discard(text)
+
+    def _join_label(self, work: Work, index: int) -> None:
+        text, label = work.ids[index], work.label(index)
+        if label is None:
+            raise ValueError("the record has neither features nor a label")
+        if text is None:
+            raise ValueError("the record has a label, but neither features nor an id")
+        if (record := self.waiting.get(text)) is None:
+            self.counts.unmatched_labels += 1
+            work.unmatched[index] = self._joiner.keep_label(text, label)
+            return
+        position = record.position if record.observed else None
+        self._teach(record.features(), label, record.stamp, leaped=record.leaped, at=position)
+        self._release(work, index)
+
+    def _hold(self, work: Work, index: int, stamp: float, *, leaped: bool) -> None:
+        """Keep an answered record for its label, or for revisions."""
+        if work.ids[index] is not None or self.revisions:
+            record = work.as_waiting(index, stamp, leaped=leaped, observes=self._is_observing)
+            self.counts.expired += self.waiting.add(record, revisable=self.revisions)
+
+    def _release(self, work: Work, index: int) -> None:
+        """Let go of the record whose label, at `index`, has been learned."""
+        text = work.ids[index]
+        record = self.waiting.get(text)
+        assert text is not None and record is not None
+        work.answers.put(index, record.first_answer())
+        self._joiner.settle(text)
+
+    def _teach(
+        self, x: Features, label: str | None, stamp: float, *, leaped: bool, at: float | None = None
+    ) -> None:
+        """Learn or observe a record. One that `leaped` counts only once the clock has followed."""
+        if leaped and stamp == self._guard.leap:
+            self._deferred = DeferredRecord(x, label, stamp)
+        elif leaped and stamp > self._guard.clock:
+            return
+        elif label is not None:
+            self._learner.learn(x, self._model_label(label), self._stamp(stamp), 1.0, at)
+            self.records_since_label = 0
+        elif self._is_observing:
+            self._learner.observe(x, self._stamp(stamp))
+
+    def _try(self, x: Features, label: str | None, stamp: float, *, leaped: bool) -> bool:
+        """As `_teach`, where a refusal would be no fault of the record at hand."""
+        try:
+            self._teach(x, label, stamp, leaped=leaped)
+        except (ValueError, TypeError):
+            return False
+        return True
 
     def _admit_time(self, stamp: float, dated: bool) -> Verdict:
         guard = self._guard
@@ -200,14 +266,11 @@ class Engine:
             given, expected = ("date", "numbers") if dated else ("number", "dates")
             raise TypeError(f"the time is a {given}, but this stream's times are {expected}")
         if guard.leap is not None:
-            lesson, self._leap_lesson = self._leap_lesson, None
-            if not guard.settle_leap(stamp):
-                self.counts.time_leaps += 1
-            elif lesson is not None:
-                try:
-                    self._learn(*lesson, leaped=False)
-                except (ValueError, TypeError):  # no fault of the record at hand
-                    self.counts.time_leaps += 1
+            held, self._deferred = self._deferred, None
+            followed = guard.settle_leap(stamp)
+            if followed and held is not None:
+                followed = self._try(held.features, held.label, held.stamp, leaped=False)
+            self.counts.time_leaps += not followed
         return guard.admit(stamp)
 
     def _stamp(self, stamp: float) -> Stamp | None:
@@ -216,45 +279,7 @@ class Engine:
     def _model_label(self, text: str) -> Hashable:
         return self._label_of.get(text, text)
 
-    def _learn(self, x: dict[str, float], label: str, stamp: float, *, leaped: bool) -> None:
-        if leaped and stamp == self._guard.leap:
-            self._leap_lesson = (x, label, stamp)
-        elif not leaped or stamp <= self._guard.clock:
-            self._learner.learn(x, self._model_label(label), self._stamp(stamp), 1.0)
-
-    def _update_store(self, work: _Work, index: int, stamp: float, *, leaped: bool = False) -> None:
-        batch, answers, record_id = work.batch, work.answers, work.id(index)
-        if batch.label_codes[index] != NO_CLASS:
-            self.waiting.discard(record_id)
-        elif record_id is not None or self.revisions:
-            proba = answers.proba[index, : answers.known[index]]
-            record = Waiting(
-                work.names,
-                work.values[index].tobytes(),
-                stamp,
-                float(answers.positions[index]),
-                proba.tobytes(),
-                int(proba.argmax()) if len(proba) else NO_CLASS,
-                record_id,
-                batch.tag(index),
-                int(batch.sources[index]),
-                None if batch.keys is None else batch.keys[index],
-                leaped,
-            )
-            self.counts.expired += self.waiting.add(record, revisable=self.revisions)
-
-    def _join_label(self, work: _Work, index: int) -> None:
-        record, label = self.waiting.get(work.id(index)), work.label(index)
-        if label is None:
-            raise ValueError("the record has neither features nor a label")
-        if record is None:
-            self.counts.unmatched_labels += 1
-            return
-        self._learn(record.features(), label, record.stamp, leaped=record.leaped)
-        self.waiting.discard(record.id)
-        work.answers.put(index, record.first_answer())
-
-    def _revise_if_due(self, work: _Work, index: int) -> None:
+    def _revise_if_due(self, work: Work, index: int) -> None:
         learner = self._learner
         if learner.tracker.steps - self._revised_at < learner.settings.smooth_every:
             return
@@ -274,12 +299,15 @@ class Engine:
         return model_tree(self.model) | {
             "engine": {
                 "schema": msgspec.to_builtins(self.schema),
-                "categories": self._one_hot.categories(),
+                "observes": self.observes,
+                "categories": self._columns.categories(),
                 "counts": msgspec.to_builtins(self.counts),
+                "records_since_label": self.records_since_label,
                 "guard": msgspec.structs.asdict(self._guard),
-                "leap_lesson": self._leap_lesson,
+                "deferred": self._deferred and msgspec.structs.asdict(self._deferred),
                 "revised_at": self._revised_at,
                 "waiting": self.waiting.state(),
+                "joiner": self._joiner.state(),
             }
         }
 
@@ -292,22 +320,39 @@ class Engine:
         functions: Functions | None = None,
         revisions: bool = False,
         max_waiting: int = MAX_WAITING,
+        observe: bool | None = None,
     ) -> Self:
-        """Resume from `tree()`, or start from a classifier's own snapshot."""
+        """Resume from `tree()`, or start from a classifier's own snapshot.
+
+        `functions` are the user's own, for a nonlinear model. With `observe` None, an engine
+        observes if it did before. The other arguments are the constructor's.
+
+        Raises:
+            SnapshotError: The tree is malformed. The message calls it `source`.
+        """
         model = model_from_tree(tree, functions or {}, source)
-        engine = cls(model, revisions=revisions, max_waiting=max_waiting)
+        engine = cls(model, revisions=revisions, max_waiting=max_waiting, observe=False)
         if "engine" in tree:
             try:
                 engine._restore(tree["engine"])
-            except (LookupError, TypeError, ValueError) as error:
+            except (LookupError, TypeError, ValueError, OverflowError) as error:
                 raise SnapshotError(f"{source} is malformed: {error!r}") from error
+        if observe is not None:
+            engine.observes = observe
         return engine
 
     def _restore(self, state: Mapping[str, Any]) -> None:
+        learner = self._learner
         self.schema = msgspec.convert(state["schema"], Schema)
-        self._one_hot = OneHot(state["categories"])
+        self.observes = flag("observes", state["observes"])
+        self._columns = OneHotColumns(msgspec.convert(state["categories"], dict[str, list[str]]))
         self.counts = msgspec.convert(state["counts"], Counts)
+        self.records_since_label = whole_number("the records", state["records_since_label"], 0)
         self._guard = msgspec.convert(state["guard"], TimeGuard)
-        self._leap_lesson = state["leap_lesson"]
-        self._revised_at = int(state["revised_at"])
-        self.counts.expired += self.waiting.restore(state["waiting"])
+        if state["deferred"] is not None:
+            self._deferred = msgspec.convert(state["deferred"], DeferredRecord)
+        self._guard.check(learner.clock, self._deferred)
+        self._revised_at = whole_number("the step of the last revision", state["revised_at"], 0)
+        classes, latest = len(learner.labels), learner.clock.latest
+        self.counts.expired += self.waiting.restore(state["waiting"], classes, latest)
+        self._joiner.restore(state["joiner"])

@@ -25,10 +25,11 @@ class OneHot:
         }
 
     def categories(self) -> dict[str, list[str]]:
+        """By field, the values that have a column, in the order of their columns."""
         return {name: list(codes) for name, codes in sorted(self._code_of.items()) if codes}
 
     def columns(self, batch: Batch) -> tuple[tuple[str, ...], Floats]:
-        """The batch's numeric columns, then its encoded ones."""
+        """The batch's numeric columns, then those of its declared categories."""
         if not batch.texts:
             return batch.names, batch.values
         names, blocks = list(batch.names), [batch.values]

@@ -11,6 +11,8 @@ from nsda_stream.records.batch import Batch
 
 
 class Message(msgspec.Struct, omit_defaults=True, gc=False):
+    """An answer, as the service and `nsda replay --output` write it."""
+
     kind: Literal["prediction", "revision"]
     id: str | int | None
     time: Any
@@ -23,6 +25,8 @@ class Message(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class Revision(NamedTuple):
+    """A changed answer to a record that has no label yet."""
+
     after: int
     """The index in the batch of the record whose label set it off."""
     source: int
@@ -37,7 +41,7 @@ def message(
     labels: Sequence[str],
     proba: list[float],
 ) -> Message:
-    """`proba` covers the first of `labels`: those known when the answer was made."""
+    """The message for one answer. `proba` covers the first of `labels`: those known at the time."""
     best = labels[proba.index(max(proba))] if proba else None
     return Message(kind, record_id, tag, best, dict(zip(labels, proba, strict=False)))
 
@@ -50,6 +54,8 @@ class Outcome:
     """
 
     batch: Batch
+    """As the engine understood it. A label with extra fields, or an update of a row, has no
+    features here; and a record whose label came before it has that label."""
     labels: Sequence[str]
     """The classes known after the batch; later batches only add to the end."""
     proba: Floats
@@ -61,6 +67,10 @@ class Outcome:
     refused: dict[int, str]
     """By index, why a record was refused. It has no message, and changed no model."""
     revisions: list[Revision]
+    unmatched: dict[int, str]
+    """By index, the labels that found no record, each with the likely cause."""
+    early: list[int]
+    """The records whose label had come before them."""
 
     @property
     def scorable(self) -> Bools:

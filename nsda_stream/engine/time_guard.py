@@ -12,19 +12,32 @@ import msgspec
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.clock import SECOND
+from nsda_stream.clock import SECOND, Clock
 
 _DAY = 86_400 * SECOND
 _LEAP_IN_GAPS = 100
+_FARTHEST = 1e100
 _SETTLED = 16  # records that agree on the clock, after which it can no longer be outvoted
 
 
 class Verdict(Enum):
+    """What a record's time is."""
+
     ORDINARY = auto()
     LEAP = auto()
 
 
+class DeferredRecord(msgspec.Struct):
+    """The record that leaped, which the model is taught only if the clock follows it."""
+
+    features: dict[str, float | str]
+    label: str | None
+    stamp: float
+
+
 class TimeGuard(msgspec.Struct):
+    """The pace of a stream's stamps so far."""
+
     dated: bool | None = None
     clock: float = -math.inf
     longest_gap: float = 0.0
@@ -93,21 +106,42 @@ class TimeGuard(msgspec.Struct):
             self.shift += self.clock - stamp
             self.longest_gap, self.support, self.strays = pace, len(self.strays), []
 
-    def admit_ordinary(self, stamps: Floats) -> int:
-        """Admit stamps (NaN where absent) up to the first that needs `admit`; returns how many."""
+    def count_ordinary(self, stamps: Floats) -> int:
+        """How many `stamps` (NaN where absent) come before the first that needs `admit`."""
         timed = ~np.isnan(stamps)
         if not timed.any():
             return len(stamps)
         if self.leap is not None or self.support < _SETTLED or self.first_gap:
             return int(timed.argmax())
-        clocks = np.fmax.accumulate(np.concatenate([[self.clock], stamps + self.shift]))
-        gaps = np.diff(clocks)
+        gaps = np.diff(self._clocks(stamps))
         longest = np.maximum.accumulate(np.concatenate([[self.longest_gap], gaps]))
         unusual = (gaps > self._reach(longest[:-1])) | ((gaps > 0) & (longest[:-1] == 0))
-        count = int(unusual.argmax()) if unusual.any() else len(stamps)
-        self.clock, self.longest_gap = float(clocks[count]), float(longest[count])
-        return count
+        return int(unusual.argmax()) if unusual.any() else len(stamps)
+
+    def admit_ordinary(self, stamps: Floats) -> None:
+        """As `admit`, for `stamps` that `count_ordinary` has counted."""
+        if not np.isnan(stamps).all():
+            clocks = self._clocks(stamps)
+            self.clock = float(clocks[-1])
+            self.longest_gap = max(self.longest_gap, float(np.diff(clocks).max()))
+
+    def _clocks(self, stamps: Floats) -> Floats:
+        return np.fmax.accumulate(np.concatenate([[self.clock], stamps + self.shift]))
+
+    def check(self, clock: Clock, deferred: DeferredRecord | None) -> None:
+        """Raise ValueError unless a stored guard fits the model's `clock` and what it deferred."""
+        lengths = [self.longest_gap, self.last_leap, self.shift]
+        stamps = [*self.strays, self.leap or 0.0, self.clock if self.support else 0.0]
+        if not (
+            all(0 <= length < _FARTHEST for length in lengths)
+            and all(abs(stamp) < _FARTHEST for stamp in stamps)
+            and (0 < self.support <= _SETTLED or (self.support, self.clock) == (0, -math.inf))
+            and (deferred is None or deferred.stamp == self.leap)
+            and (not clock.timed or self.dated == clock.stamp_at(0.0).dated)
+        ):
+            raise ValueError("the guard of times does not fit the model")
 
     @classmethod
     def resuming_at(cls, stamp: float, dated: bool) -> "TimeGuard":
+        """The guard for a model whose clock has come to `stamp`."""
         return cls(dated=dated, clock=stamp, support=_SETTLED)
