@@ -1,0 +1,100 @@
+"""Notices when a stream runs without error and yet does its user no good."""
+
+import itertools
+import re
+from collections import Counter, deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from nsda_stream.engine.outcome import Outcome
+from nsda_stream.records.decoding import Rejected
+
+PROBLEMS = ("dead_letters", "unmatched_labels", "one_class")
+"""The kinds of problem that `Watch.problems` names."""
+
+_WINDOW = 1000
+_FEWEST = 20
+_LABELS_FOR_ONE_CLASS = 200
+_PARTICULARS = re.compile(r"\(.*\)|(?<=JSON: ).*|(?<=object: ).*|(?<=time: ).*?(?=;|$)|\d+")
+
+
+class _Window:
+    """The last events: None for each good one, and the cause of each bad one."""
+
+    def __init__(self) -> None:
+        self._events: deque[str | None] = deque(maxlen=_WINDOW)
+
+    def add(self, good: int, causes: list[str]) -> None:
+        """Their order is not known, so of more than the window holds a fair share is kept."""
+        share = min(1.0, _WINDOW / max(good + len(causes), 1))
+        self._events.extend([None] * round(good * share))
+        self._events.extend(causes[len(causes) - round(len(causes) * share) :])
+
+    def absolve(self, count: int) -> None:
+        """Forget so many of the oldest bad events."""
+        if count > 0:
+            bad = itertools.count()
+            kept = [event for event in self._events if event is None or next(bad) >= count]
+            self._events = deque(kept, maxlen=_WINDOW)
+
+    def verdict(self) -> tuple[str, str] | None:
+        """If most are bad: how many of how many, and the latest of the commonest kind of cause."""
+        size = len(self._events)
+        if size < _FEWEST or 2 * self._events.count(None) >= size:
+            return None
+        causes = [event for event in self._events if event is not None]
+        kinds = [_PARTICULARS.sub("", cause[:300]) for cause in causes]
+        commonest = Counter(kinds).most_common(1)[0][0]
+        example = dict(zip(kinds, causes, strict=True))[commonest]
+        return f"{len(causes)} of the last {size}", example[:300]
+
+
+class Watch:
+    """Follows the outcomes of one stream, which may have a model for each key. It is not stored."""
+
+    def __init__(self) -> None:
+        self._records, self._labels = _Window(), _Window()
+        self._classes: set[str] = set()
+        self._lessons = 0
+
+    def see(self, outcomes: Iterable[Outcome], rejected: Iterable[Rejected]) -> None:
+        """Take in what became of the next records.
+
+        `rejected` holds all the bad ones, whether the decoder or an engine refused them.
+        """
+        good = matched = early = 0
+        unmatched: list[str] = []
+        for outcome in outcomes:
+            labelled = outcome.batch.label_codes >= 0
+            labelled[[*outcome.refused, *outcome.unmatched]] = False
+            good += len(outcome.batch) - len(outcome.refused)
+            matched += int(np.count_nonzero(labelled & ~outcome.batch.has_features))
+            early += len(outcome.early)
+            unmatched += outcome.unmatched.values()
+            if len(self._classes) < 2:
+                self._lessons += int(np.count_nonzero(labelled))
+                self._classes.update(outcome.labels[:2])
+        self._records.add(good, [reason for _, reason in rejected])
+        # A label that came early was taken for unmatched at the time, here or in an earlier call.
+        self._labels.absolve(early - len(unmatched))
+        self._labels.add(matched + early, unmatched[early:])
+
+    def problems(self) -> dict[str, str]:
+        """By kind, a sentence on each problem that holds now, with its commonest cause."""
+        problems = {}
+        if found := self._records.verdict():
+            problems["dead_letters"] = (
+                f"{found[0]} records were dead letters, most often because {found[1]}"
+            )
+        if found := self._labels.verdict():
+            problems["unmatched_labels"] = (
+                f"{found[0]} labels matched no record, most often because {found[1]}"
+            )
+        if len(self._classes) == 1 and self._lessons >= _LABELS_FOR_ONE_CLASS:
+            problems["one_class"] = (
+                f"all {self._lessons} labels learned are {next(iter(self._classes))!r}, so every "
+                "prediction is too; the other classes need labels as well, in the field that "
+                "--target names"
+            )
+        return problems
