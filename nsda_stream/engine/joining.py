@@ -77,7 +77,7 @@ class Joiner:
         """For `rows` of the batch: false where a record surely has more than `label_fields`."""
         names, values, texts, _ = work.columns
         others = [at for at, name in enumerate(names) if name not in self.label_fields]
-        found: Bools = np.isnan(values[rows][:, others]).all(axis=1)
+        found: Bools = np.asarray(np.isnan(values[rows][:, others]).all(axis=1))
         for name in texts.keys() - self.label_fields if found.any() else ():
             found &= np.array([text is None for text in texts[name][rows]])
         return found

@@ -1,6 +1,5 @@
 """Finds each message's schema in the registry, and keeps a reader for it."""
 
-import functools
 import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
@@ -85,7 +84,7 @@ class Registry:
             if _SECRET_OPTION.search(name)
         ]
         try:
-            self._client = SchemaRegistryClient(settings)
+            self._client: Any = SchemaRegistryClient(settings)
         except (ValueError, TypeError, OSError) as error:
             raise ValueError(f"the schema registry's settings: {self._redacted(error)}") from None
         self._make_reader = {"AVRO": avro.reader, "PROTOBUF": protobuf.reader}
@@ -132,11 +131,10 @@ class Registry:
     def _schema(self, schema_id: int | str) -> Any:
         """None if the registry itself says that there is none; a proxy's 404 does not count."""
         client = self._client
-        get = client.get_schema if isinstance(schema_id, int) else client.get_schema_by_guid
-        fetch: Callable[..., Any] = functools.partial(get, schema_id)
+        fetch = client.get_schema if isinstance(schema_id, int) else client.get_schema_by_guid
         client.clear_caches()  # they do not tell one format of a schema from another
         try:
-            schema = fetch()
+            schema = fetch(schema_id)
         except Exception as error:
             if getattr(error, "error_code", None) == _NO_SUCH_SCHEMA:
                 return None
@@ -144,7 +142,7 @@ class Registry:
         if schema.schema_type != "PROTOBUF":
             return schema
         client.clear_caches()
-        return fetch(fmt="serialized")
+        return fetch(schema_id, fmt="serialized")
 
     def _reader_of(self, schema: Any) -> Reader:
         kind = schema.schema_type or "AVRO"
