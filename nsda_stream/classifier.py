@@ -355,6 +355,7 @@ class NSDAClassifier(base.MiniBatchClassifier):
             dynamics = from_described(arguments.pop("dynamics"), functions)
             model = cls(None if dynamics == Adaptive() else dynamics, **arguments)
             model._learner.restore(tree["model"])
+            _check_names_are_storable(model._learner)
         return model
 
     def clone(
@@ -405,6 +406,16 @@ def _unlabelled_table(X: Any, t: Any, *, asks: bool) -> Table:
     return Table(names, values, (), codes, stamps, weights, np.full(size, asks), *kind[1:])
 
 
+def _check_names_are_storable(learner: Learner) -> None:
+    for role, names in (("label", learner.labels), ("feature name", learner.features.names)):
+        for name in names:
+            if not snapshot.is_storable_name(name):
+                raise TypeError(
+                    f"a snapshot cannot hold the {role} {name!r}, of type {type(name).__name__}; "
+                    "it keeps str, int, float, bool and tuples of them, and pickle keeps any"
+                )
+
+
 # The rest of the package reaches a classifier's insides through these, and users do not.
 
 
@@ -421,13 +432,7 @@ def settings_tree(model: NSDAClassifier) -> dict[str, Any]:
 def model_tree(model: NSDAClassifier) -> dict[str, Any]:
     """A snapshot's tree. Other layers may add keys of their own beside these."""
     learner = model._learner
-    for role, names in (("label", learner.labels), ("feature name", learner.features.names)):
-        for name in names:
-            if not snapshot.is_storable_name(name):
-                raise TypeError(
-                    f"cannot save the {role} {name!r}, of type {type(name).__name__}: a snapshot "
-                    "keeps str, int, float, bool and tuples of them; pickle keeps any"
-                )
+    _check_names_are_storable(learner)
     return {"release": __version__, "settings": settings_tree(model), "model": learner.state()}
 
 

@@ -85,32 +85,78 @@ class Tracker(ABC):
 
     @abstractmethod
     def widened(self, features: Names, labels: Names) -> Self:
-        """An independent copy with these features and labels, which extend the present ones.
+        """Copy the tracker, with room for more names. With nothing new it should be cheap.
 
-        With nothing new it is a plain copy, and should be cheap.
+        Parameters
+        ----------
+        features, labels
+            All the names, which extend the present ones.
+
+        Returns
+        -------
+        A tracker that is independent of this one.
         """
 
     @abstractmethod
     def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
-        """Learn a row (d,). One from before `oldest` is never an error; it may be left out."""
+        """Learn a row that has a label.
+
+        Parameters
+        ----------
+        row
+            The values (d,), NaN where missing.
+        class_index
+            The label's place among the labels.
+        position
+            The row's time. One before `oldest` is never an error; the row may be left out.
+        weight
+            How many rows it counts as; positive.
+        """
 
     def observe(self, row: Floats, position: float) -> None:  # noqa: B027
-        """Learn from a row (d,) that has no label; called only once a class is known.
+        """Learn from a row that has no label. This is called only once a class is known.
 
-        One from before `oldest` is never an error. If the row's label comes later, `learn` gets
-        the same position and the same values, followed by those of any columns added since. The
-        row must not count twice then.
+        If the label comes later, `learn` gets the same position and the same values, followed by
+        those of any columns added since. The row must not count twice then.
+
+        Parameters
+        ----------
+        row
+            The values (d,), NaN where missing.
+        position
+            The row's time. One before `oldest` is never an error; the row may be left out.
         """
 
     @abstractmethod
     def predict(self, row: Floats, position: float) -> Floats:
-        """Probabilities (classes,) at a position not before `oldest`. Changes no later answer.
+        """Answer for a row. This changes no later answer.
 
-        The result may be a buffer that the next call overwrites.
+        Parameters
+        ----------
+        row
+            The values (d,), NaN where missing.
+        position
+            The time to answer for, not before `oldest`.
+
+        Returns
+        -------
+        The probabilities (classes,), perhaps in a buffer that the next call overwrites.
         """
 
     def likeliest(self, row: Floats, position: float) -> int:
-        """The first class that has the greatest probability."""
+        """Answer for a row with one class.
+
+        Parameters
+        ----------
+        row
+            The values (d,), NaN where missing.
+        position
+            The time to answer for, not before `oldest`.
+
+        Returns
+        -------
+        The first class that has the greatest probability.
+        """
         return int(self.predict(row, position).argmax())
 
     @property
@@ -125,29 +171,68 @@ class Tracker(ABC):
 
     @abstractmethod
     def smooth(self, *, refit: bool) -> Moments:
-        """Smooth over the steps kept. Only with `refit` may it re-estimate parameters."""
+        """Smooth over the steps kept.
+
+        Parameters
+        ----------
+        refit
+            Whether parameters may be re-estimated. If not, no later answer may change.
+
+        Returns
+        -------
+        The centroids at those steps.
+        """
 
     @abstractmethod
     def class_priors(self) -> Floats:
-        """The priors (classes,) now in use."""
+        """Give the priors now in use.
+
+        Returns
+        -------
+        One prior per class, summing to one.
+        """
 
     @abstractmethod
     def diagnostics(self) -> dict[str, Any]:
-        """What this kind of drift has to say of its fit; see docs/api.md."""
+        """Report on the fit.
+
+        Returns
+        -------
+        The entries that this kind of drift adds to the classifier's `diagnostics()`.
+        """
 
     @abstractmethod
     def state(self) -> dict[str, Any]:
-        """All that was learned, as a tree that `snapshot.encode` takes."""
+        """Give all that was learned.
+
+        Returns
+        -------
+        A tree that `snapshot.encode` takes. Its arrays may be the tracker's own.
+        """
 
     @abstractmethod
     def restore(self, state: Mapping[str, Any]) -> None:
-        """Take on a `state()`. Called on a new tracker widened to that state's names."""
+        """Check a state and take it on. This is called on a new tracker, widened to its names.
+
+        Parameters
+        ----------
+        state
+            What `state()` gave. A wrong shape, index or count must be a ValueError or a TypeError.
+        """
 
     def run(self, rows: Rows, proba: Floats, too_old: Bools) -> None:
         """Do bit for bit what a loop over `predict`, and `learn` or `observe`, would.
 
-        Fills `proba` (n, classes) for the rows that ask, and `too_old` (n,) for rows from before
-        `oldest`, which are answered for `oldest`. Raises RowRefusedError.
+        Raises RowRefusedError at the first row that is refused.
+
+        Parameters
+        ----------
+        rows
+            The batch.
+        proba
+            (n, classes), to be filled for the rows that ask.
+        too_old
+            (n,), to be set for the rows from before `oldest`, which are answered for `oldest`.
         """
         for index, (row, class_index, position, weight, asks) in enumerate(zip(*rows, strict=True)):
             oldest = self.oldest
@@ -171,30 +256,82 @@ class Dynamics(ABC):
 
     @abstractmethod
     def start(self, settings: Settings) -> Tracker:
-        """A tracker with no features and no classes."""
+        """Start a model.
+
+        Parameters
+        ----------
+        settings
+            The classifier's arguments.
+
+        Returns
+        -------
+        A tracker with no features and no classes.
+        """
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """The arguments, as a tree that `snapshot.encode` takes. Functions appear by name."""
+        """Give the arguments, for a snapshot.
+
+        Returns
+        -------
+        A tree that `snapshot.encode` takes. Functions appear in it by name.
+        """
 
     @classmethod
     @abstractmethod
     def from_description(cls, description: Mapping[str, Any], functions: Functions) -> Self:
-        """The inverse of `describe`. Never imports code: users' functions come in `functions`."""
+        """Undo `describe`, without importing any code.
+
+        Parameters
+        ----------
+        description
+            What `describe()` gave.
+        functions
+            The user's own functions, by the name of their argument.
+
+        Returns
+        -------
+        The dynamics.
+        """
 
     @classmethod
     @abstractmethod
     def from_config(cls, table: Mapping[str, Any]) -> Self:
-        """Build from a config file's `[dynamics]` table, less its `kind`."""
+        """Build from a config file.
+
+        Parameters
+        ----------
+        table
+            The file's `[dynamics]` table, less its `kind`.
+
+        Returns
+        -------
+        The dynamics.
+        """
 
     def functions(self) -> Functions:
-        """The user's own functions, as `from_description` needs them again."""
+        """Give the user's own functions.
+
+        Returns
+        -------
+        What `from_description` needs to be passed again.
+        """
         return {}
 
     def declared_features(self) -> Names:
-        """The features that `features=` named; they become the first columns, in this order."""
+        """Give the features that `features=` named.
+
+        Returns
+        -------
+        The names that become the first columns, in this order.
+        """
         return ()
 
     def fixed_width(self) -> int | None:
-        """The number of features, where the parameters' shapes settle it."""
+        """Give the number of features, where the parameters' shapes settle it.
+
+        Returns
+        -------
+        That number, or None.
+        """
         return None
