@@ -108,11 +108,11 @@ class _Reader:
         return self.read(self._resources.enter_context(closing(member)))
 
     def _workbook(self, source: Source) -> RawTable:
-        from nsda_stream.files.workbook import read_sheet
+        from nsda_stream.files.workbook import DELIMITER, read_sheet
 
         options, notices = self._options, self._notices
-        sheet, blocks = read_sheet(source.name, source.seekable(), options.sheet, notices)
-        as_written = replace(options, delimiter=",")
+        sheet, blocks = read_sheet(source.name, source.seekable(), options, notices)
+        as_written = replace(options, delimiter=DELIMITER)
         table = read_delimited(source.name, self._kept(blocks), as_written, notices)
         return replace(table, description=f"sheet {sheet!r}", unit="row")
 

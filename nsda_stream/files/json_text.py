@@ -11,8 +11,9 @@ from nsda_stream.files.table import Fault
 from nsda_stream.files.text import MAX_LINE_BYTES, Block
 from nsda_stream.records.parsing import parse_json
 
-NOT_BY_LINE = re.compile(r"\s*(\[\s*[\[{]|\[\s*\]\s*$|\{[ \t]*[\r\n])")
-_BETWEEN_RECORDS = re.compile(r"[\s,\x1a]*")
+_COMMENT = r"(?:#|//|```).*\n"
+NOT_BY_LINE = re.compile(rf"(\s|{_COMMENT})*(\[\s*[\[{{]|\[\s*\]\s*$|\{{[ \t]*[\r\n])")
+_BETWEEN_RECORDS = re.compile(rf"([\s,\x1a]|{_COMMENT})*")
 _HINT = "if the records are in one of its fields, take them out: jq -c '.FIELD[]'"
 # Only the end of each value is wanted here, so numbers are left as text.
 _skip_value = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).raw_decode
@@ -39,7 +40,7 @@ def as_json_lines(name: str, pieces: Iterable[str], stopped: Callable[[], bool])
     for piece in chain(pieces, [None]):
         if piece is None and stopped():
             return
-        text += piece or ""
+        text += "\n" if piece is None else piece
         lines, start = [], 0
         while (start := _after_separators(text, start)) < len(text):
             if text[start] == "[]"[is_in_array]:

@@ -66,11 +66,13 @@ def parse_number(text: str, mark: str = ".") -> float | None:
 
 
 def is_number(text: str) -> bool:
+    """Whether `text` is a number with either decimal mark."""
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
 
 
 def split_unit(text: str) -> tuple[str, str]:
-    """
+    """The number in `text` and its unit; or the text and "", if it is not of that form.
+
     >>> split_unit("21,5 °C"), split_unit("-$4"), split_unit("room 4")
     (('21,5', '°C'), ('-4', '$'), ('room 4', ''))
     """
@@ -81,6 +83,7 @@ def split_unit(text: str) -> tuple[str, str]:
 
 
 def is_text(cells: Cells) -> bool:
+    """Whether `cells` are strings, and not of a type that the format gave them."""
     return bool(pa.types.is_string(cells.type))
 
 
@@ -126,6 +129,7 @@ class NumberStyle:
 
     @property
     def missing(self) -> frozenset[str]:
+        """In lower case, the spellings of no value among numbers."""
         return NO_NUMBER | {word.strip().lower() for word in self.given_missing}
 
     @property
@@ -136,6 +140,8 @@ class NumberStyle:
 
 
 class NumberColumn:
+    """Reads a column of numbers, and keeps to the decimal mark that it first finds there."""
+
     def __init__(
         self, name: str, style: NumberStyle, later: Callable[[], Iterable[Cells]], unit: str = ""
     ) -> None:

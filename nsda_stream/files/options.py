@@ -73,7 +73,7 @@ class Notices:
         self._by_topic: dict[str, str] = {}
 
     def say(self, text: str, topic: str | None = None) -> None:
-        """Only the first text on a topic is kept."""
+        """Shows and keeps `text`, unless it or another text on this `topic` was said before."""
         if (topic or text) not in self._by_topic:
             self._by_topic[topic or text] = text
             self._show(text)
@@ -83,12 +83,14 @@ class Notices:
 
 
 def quoted(text: object, width: int = 40) -> str:
+    """`text` in quotes for a message, cut to `width` characters."""
     text = str(text)
     return repr(text if len(text) <= width else text[: width - 3] + "...")
 
 
 def listed(names: Collection[Any], most: int = 8) -> str:
-    """
+    """The first `most` of `names` in quotes, for a message.
+
     >>> listed(["a", "b", "c"], most=2)
     "'a', 'b' and 1 more"
     """
@@ -97,6 +99,7 @@ def listed(names: Collection[Any], most: int = 8) -> str:
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
+    """A hint for a `name` that is not among the `known`: the nearest one, or else a list."""
     by_lower_case = {each.lower(): each for each in known}
     close = difflib.get_close_matches(name.lower(), by_lower_case)
     close.sort(key=lambda each: sorted(each) != sorted(name.lower()))  # two letters swapped

@@ -41,6 +41,7 @@ _LARGEST_NUMBER = 1e20
 
 
 def check_time_format(time_format: str | None) -> None:
+    """Refuses a value of --time-format that is neither a known word nor a pattern."""
     if time_format and "%" not in time_format and time_format not in (*_UNITS, "number", "excel"):
         raise InputError(
             f"--time-format {time_format} is none of s, ms, us, ns, excel and number, "
@@ -49,7 +50,7 @@ def check_time_format(time_format: str | None) -> None:
 
 
 class TimeColumn:
-    """Gives stamps as in `nsda_stream.clock`, NaN where there is no time."""
+    """Reads a column of times. Each subclass knows one way of writing them."""
 
     dated = True
 
@@ -57,6 +58,7 @@ class TimeColumn:
         self.name, self._style = name, style
 
     def read(self, cells: Cells) -> tuple[Floats, dict[int, str]]:
+        """The stamps of `cells` as in `nsda_stream.clock`, NaN if missing; and faults by index."""
         stamps, faults = self._stamps(cells)
         if self.dated:
             absurd = (stamps < _EARLIEST) | (stamps >= _LATEST)
@@ -89,6 +91,8 @@ class TimeColumn:
 
 
 class NumericTimes(TimeColumn):
+    """Plain numbers, or counts since an epoch."""
+
     def __init__(self, numbers: NumberColumn, style: NumberStyle, unit: str) -> None:
         """`unit` is as --time-format names it."""
         super().__init__(numbers.name, style)
@@ -124,6 +128,8 @@ class TimesOfDay(TimeColumn):
 
 
 class PatternTimes(TimeColumn):
+    """Dates in the form of a `strptime` pattern."""
+
     def __init__(self, name: str, style: NumberStyle, pattern: str) -> None:
         super().__init__(name, style)
         self._pattern = pattern
@@ -139,6 +145,8 @@ class PatternTimes(TimeColumn):
 
 
 class Dates(TimeColumn):
+    """Dates in any usual form, with the order of day and month found from the column."""
+
     def __init__(
         self,
         name: str,
@@ -274,4 +282,9 @@ def numeric_times(
         if _LIKELY_EPOCHS[0] < middle * microseconds < _LIKELY_EPOCHS[1]:
             style.notices.say(f"{quoted(numbers.name)} is read as {word} since 1970")
             return NumericTimes(numbers, style, unit)
+    if look_like_dates(values, serials=True) and not look_like_dates(values, serials=False):
+        style.notices.say(
+            f"{quoted(numbers.name)} is read as plain numbers; if they are a spreadsheet's dates, "
+            "give --time-format excel"
+        )
     return NumericTimes(numbers, style, "number")

@@ -15,19 +15,22 @@ from python_calamine import (
     SheetVisibleEnum,
 )
 
-from nsda_stream.files.options import InputError, Notices, listed, quoted, suggestion
+from nsda_stream.files.options import InputError, Notices, ReadOptions, listed, quoted, suggestion
 from nsda_stream.files.table import check_width, find_name
 from nsda_stream.files.text import BLOCK_BYTES, Block
 from nsda_stream.records.batch import label_text
 
+DELIMITER = ";"  # unlike a comma, it leaves open the decimal mark of numbers typed as text
+
 
 def read_sheet(
-    name: str, file: IO[bytes], wanted: str | None, notices: Notices
+    name: str, file: IO[bytes], options: ReadOptions, notices: Notices
 ) -> tuple[str, Iterator[Block]]:
     """The name of a sheet in the workbook `file`, and its rows as lines of CSV.
 
-    `wanted` is a sheet's name, or its place from 1. By default it is the largest visible sheet.
+    `options.sheet` is a name, or a place from 1. By default the largest visible sheet is read.
     """
+    wanted = options.sheet
     try:
         with CalamineWorkbook.from_filelike(file) as book:
             sheet = _given(name, book, wanted) if wanted else _largest(name, book, notices)
@@ -38,7 +41,7 @@ def read_sheet(
     if not sheet.height:
         raise InputError(f"{name}: the sheet {quoted(sheet.name)} is empty")
     check_width(name, sheet.width)
-    return sheet.name, _blocks(sheet)
+    return sheet.name, _blocks(sheet, options.decimal or ".")
 
 
 def _given(name: str, book: CalamineWorkbook, wanted: str) -> CalamineSheet:
@@ -68,12 +71,12 @@ def _largest(name: str, book: CalamineWorkbook, notices: Notices) -> CalamineShe
     return largest
 
 
-def _blocks(sheet: CalamineSheet) -> Iterator[Block]:
+def _blocks(sheet: CalamineSheet, decimal_mark: str) -> Iterator[Block]:
     """One line per row, so that the lines have the rows' numbers."""
     text, first = io.StringIO(), 1
-    writer = csv.writer(text, lineterminator="\n")
+    writer = csv.writer(text, delimiter=DELIMITER, lineterminator="\n")
     for number, row in enumerate(_rows(sheet), 1):
-        writer.writerow(map(_as_text, row))
+        writer.writerow([_as_text(cell, decimal_mark) for cell in row])
         if text.tell() >= BLOCK_BYTES and number + 10 < sheet.total_height:
             yield Block(text.getvalue().encode(), first, False, False, number / sheet.total_height)
             text.seek(0)
@@ -99,9 +102,12 @@ def _rows(sheet: CalamineSheet) -> Iterator[list[Any]]:
         yield row
 
 
-def _as_text(cell: Any) -> str:
+def _as_text(cell: Any, decimal_mark: str) -> str:
     if isinstance(cell, str):
         return cell.replace("\r", " ").replace("\n", " ")
     if isinstance(cell, dt.timedelta):
         cell = cell.total_seconds()
-    return cell.isoformat() if isinstance(cell, dt.date | dt.time) else label_text(cell)
+    if isinstance(cell, dt.date | dt.time):
+        return cell.isoformat()
+    text = label_text(cell).replace(".", decimal_mark)
+    return text + "0" if text[-4:-3] == decimal_mark else text  # or 1.234 could be a thousand

@@ -179,6 +179,11 @@ def test_a_leap_of_a_century_is_pointed_out(tmp_path):
     assert "leap by about a century" in read(path).notices
 
 
+def test_a_spreadsheets_count_of_days_is_pointed_out(tmp_path):
+    path = file_of(tmp_path, time=[45361.25, 45361.5], x=[0.5, 1.5], label="ab")
+    assert "--time-format excel" in read(path).notices
+
+
 def test_dates_with_points_are_no_times_of_day(tmp_path):
     days = [f"{day:02}.03.24" for day in range(1, 21)]
     path = file_of(tmp_path, time=days, x=TEMPS[:20], label=LABELS[:20])

@@ -34,8 +34,9 @@ TRICKY = [record | {"site": ['a]"b\\', "é},{"][n % 2]} for n, record in enumera
         "\n".join(json.dumps(record, indent=1) for record in TRICKY),
         json.dumps(TRICKY[:9]) + "\n" + json.dumps(TRICKY[9:]),
         as_json_lines(TRICKY).replace("\n", ",\n"),
+        f"```json\n// exported today\n{json.dumps(TRICKY, indent=1)}\n```",
     ],
-    ids=["array", "UTF-16", "marked", "code page", "as jq prints", "two arrays", "stray commas"],
+    ids=["array", "UTF-16", "marked", "cp1252", "from jq", "two", "stray commas", "comments"],
 )
 def test_json_that_is_not_one_record_per_line(tmp_path, short_head, content):
     assert read(write(tmp_path, content)).records == TRICKY

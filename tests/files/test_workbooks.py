@@ -85,3 +85,14 @@ def test_workbooks_that_are_refused(tmp_path):
     with book_at(tmp_path / "a.xlsx") as book:
         fill(book.add_worksheet()).write("XFD1048576", 1)
     assert "limit" in refusal(tmp_path / "a.xlsx")
+
+
+def test_numbers_typed_as_text_with_decimal_commas(tmp_path):
+    with book_at(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        rows = [["a", "b", "c", "label"], ["1,5", "1.063", 1.063, "on"], ["2,5", "980", 9, "off"]]
+        for number, row in enumerate(rows):
+            sheet.write_row(number, 0, row)
+    assert "column 'b': '1.063' could have" in refusal(tmp_path / "a.xlsx")
+    first = read(tmp_path / "a.xlsx", decimal=",").records[0]
+    assert first == {"a": 1.5, "b": 1063, "c": 1.063, "label": "on"}
