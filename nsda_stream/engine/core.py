@@ -1,23 +1,21 @@
 """One model over one ordered stream of records."""
 
-import math
-from collections.abc import Hashable, Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import msgspec
 import numpy as np
 
-from nsda_stream.checks import flag, whole_number
+from nsda_stream.checks import whole_number
 from nsda_stream.classifier import NSDAClassifier, learner_of, model_from_tree, model_tree
-from nsda_stream.clock import Stamp
 from nsda_stream.dynamics.adaptive import Adaptive
 from nsda_stream.dynamics.protocol import NO_CLASS, Functions
 from nsda_stream.engine import runs
 from nsda_stream.engine.columns import OneHotColumns
+from nsda_stream.engine.counts import Counts
 from nsda_stream.engine.joining import Joiner
 from nsda_stream.engine.outcome import Outcome, Revision, message
-from nsda_stream.engine.time_guard import DeferredRecord, TimeGuard, Verdict
-from nsda_stream.engine.waiting import Features
+from nsda_stream.engine.teacher import Teacher
 from nsda_stream.engine.work import Work
 from nsda_stream.errors import SnapshotError
 from nsda_stream.records.batch import Batch, Change, label_text
@@ -26,20 +24,6 @@ from nsda_stream.records.schema import Schema
 MAX_WAITING = 100_000
 _SHORTEST_RUN = 8  # fewer records than this are quicker one by one
 _LONGEST_RUN = 8192
-_Count = Annotated[int, msgspec.Meta(ge=0)]
-
-
-class Counts(msgspec.Struct):
-    """Over the life of an engine."""
-
-    expired: _Count = 0
-    """Records that left the store before their label came."""
-    unmatched_labels: _Count = 0
-    """Labels that have found no record. One that finds it later moves to `early_labels`."""
-    early_labels: _Count = 0
-    """Labels that came before their record, and were learned with it."""
-    time_leaps: _Count = 0
-    """Records far ahead of the stream that the next one did not follow; not learned."""
 
 
 class Engine:
@@ -70,22 +54,12 @@ class Engine:
         self.model = model
         self.schema = schema or Schema()
         self.revisions = revisions
-        self.observes = is_new_default if observe is None else observe
         self.counts = Counts()
-        self.records_since_label = 0
-        """How many records have been answered since a label was last learned."""
+        self._teacher = Teacher(learner, observes=is_new_default if observe is None else observe)
         self._joiner = Joiner(max_waiting)
         self.waiting = self._joiner.waiting
         self._columns = OneHotColumns()
-        self._guard = TimeGuard()
-        if learner.clock.timed:
-            stamp = learner.clock.stamp_at(learner.clock.latest)
-            self._guard = TimeGuard.resuming_at(stamp.value, stamp.dated)
-        self._deferred: DeferredRecord | None = None
         self._revised_at = 0
-        # A model or its settings may know as 1 the label that records call "1".
-        priors = model.priors if isinstance(model.priors, Mapping) else ()
-        self._label_of = {label_text(label): label for label in (*priors, *learner.labels)}
         self._label_texts: list[str] = []
 
     @property
@@ -101,8 +75,14 @@ class Engine:
         return self._learner.late_labels
 
     @property
-    def _is_observing(self) -> bool:
-        return self.observes and self._learner.tracker.observes
+    def observes(self) -> bool:
+        """Whether the model is given the records that have no label."""
+        return self._teacher.observes
+
+    @property
+    def records_since_label(self) -> int:
+        """How many records have been answered since a label was last learned."""
+        return self._teacher.records_since_label
 
     def categories(self) -> dict[str, list[str]]:
         """By field, the values that have a one-hot column."""
@@ -129,11 +109,12 @@ class Engine:
 
     def _process_run(self, work: Work, start: int, end: int) -> int:
         """Take the ordinary records from `start` on in one call; returns how many."""
-        guard, observes, answers = self._guard, self._is_observing, work.answers
+        teacher, answers = self._teacher, work.answers
+        guard, observes = teacher.guard, teacher.is_observing
         run = runs.plan(work, start, end, self._joiner, guard, observes=observes)
         if run.stop - start < _SHORTEST_RUN:
             return 0
-        labels = [self._model_label(text) for text in work.batch.labels]
+        labels = [teacher.model_label(text) for text in work.batch.labels]
         table = runs.table_of(work, run, labels, guard, observes=observes)
         # The plan for the records after a refused one no longer holds.
         part = self._learner.run(table, stop_at_refusal=True)
@@ -146,10 +127,7 @@ class Engine:
         answers.known[rows], answers.positions[rows] = part.known[:taken], part.positions[:taken]
         answers.too_old[rows] = part.too_old[:taken] & asked
         labelled = table.label_codes[:taken] != NO_CLASS
-        if labelled.any():
-            self.records_since_label = int(labelled[::-1].argmax())
-        else:
-            self.records_since_label += taken
+        teacher.count_run(labelled)
         if work.batch.ids is not None:
             stamps = table.stamps.tolist()
             for place in np.flatnonzero(~(asked & labelled)).tolist():
@@ -160,7 +138,7 @@ class Engine:
         return count
 
     def _process_one(self, work: Work, index: int) -> None:
-        known, shift = self._learner.features.column_of, self._guard.shift
+        known, shift = self._learner.features.column_of, self._teacher.guard.shift
         try:
             if not work.batch.has_features[index]:
                 self._join_label(work, index)
@@ -181,25 +159,23 @@ class Engine:
     def _process_record(self, work: Work, index: int) -> None:
         if index in work.columns.faults:
             raise TypeError(work.columns.faults[index])
-        learner, answers, joiner = self._learner, work.answers, self._joiner
-        stamp, leaped = float(work.batch.stamps[index]), False
-        if not math.isnan(stamp):
-            leaped = self._admit_time(stamp, bool(work.batch.dated[index])) is Verdict.LEAP
-            stamp += self._guard.shift
+        learner, teacher, joiner, answers = self._learner, self._teacher, self._joiner, work.answers
+        stamp, dated = float(work.batch.stamps[index]), bool(work.batch.dated[index])
+        stamp, leaped = teacher.admit_time(stamp, dated, self.counts)
         x, label, text = work.features(index), work.label(index), work.ids[index]
-        position = answers.positions[index] = learner.position(self._stamp(stamp))
+        position = answers.positions[index] = teacher.position(stamp)
         too_old = learner.is_too_old(position)
         answers.put(index, learner.answer(x, position))
         early = None if text is None else joiner.early.pop(text, None)
-        if label is None and early is not None and self._try(x, early, stamp, leaped=leaped):
+        if label is None and early and teacher.try_to_teach(x, early, stamp, leaped=leaped):
             label = work.early[index] = early
             self.counts.unmatched_labels = max(self.counts.unmatched_labels - 1, 0)
             self.counts.early_labels += 1
         else:
-            self._teach(x, label, stamp, leaped=leaped)
+            teacher.teach(x, label, stamp, leaped=leaped)
         answers.too_old[index] = too_old
         if label is None or leaped:
-            self.records_since_label += 1
+            teacher.records_since_label += 1
         if label is None:
             self._hold(work, index, stamp, leaped=leaped)
         elif text is not None and (index in work.early or work.change(index) != Change.NONE):
@@ -217,14 +193,15 @@ class Engine:
             self.counts.unmatched_labels += 1
             work.unmatched[index] = self._joiner.keep_label(text, label)
             return
-        position = record.position if record.observed else None
-        self._teach(record.features(), label, record.stamp, leaped=record.leaped, at=position)
+        at = record.position if record.observed else None
+        self._teacher.teach(record.features(), label, record.stamp, leaped=record.leaped, at=at)
         self._release(work, index)
 
     def _hold(self, work: Work, index: int, stamp: float, *, leaped: bool) -> None:
         """Keep an answered record for its label, or for revisions."""
         if work.ids[index] is not None or self.revisions:
-            record = work.as_waiting(index, stamp, leaped=leaped, observes=self._is_observing)
+            observes = self._teacher.is_observing
+            record = work.as_waiting(index, stamp, leaped=leaped, observes=observes)
             self.counts.expired += self.waiting.add(record, revisable=self.revisions)
 
     def _release(self, work: Work, index: int) -> None:
@@ -234,50 +211,6 @@ class Engine:
         assert text is not None and record is not None
         work.answers.put(index, record.first_answer())
         self._joiner.settle(text)
-
-    def _teach(
-        self, x: Features, label: str | None, stamp: float, *, leaped: bool, at: float | None = None
-    ) -> None:
-        """Learn or observe a record. One that `leaped` counts only once the clock has followed."""
-        if leaped and stamp == self._guard.leap:
-            self._deferred = DeferredRecord(x, label, stamp)
-        elif leaped and stamp > self._guard.clock:
-            return
-        elif label is not None:
-            self._learner.learn(x, self._model_label(label), self._stamp(stamp), 1.0, at)
-            self.records_since_label = 0
-        elif self._is_observing:
-            self._learner.observe(x, self._stamp(stamp))
-
-    def _try(self, x: Features, label: str | None, stamp: float, *, leaped: bool) -> bool:
-        """As `_teach`, where a refusal would be no fault of the record at hand."""
-        try:
-            self._teach(x, label, stamp, leaped=leaped)
-        except (ValueError, TypeError):
-            return False
-        return True
-
-    def _admit_time(self, stamp: float, dated: bool) -> Verdict:
-        guard = self._guard
-        if guard.dated is None:
-            self._learner.position(Stamp(stamp, dated))  # the model's settings may refuse the kind
-            guard.dated = dated
-        elif dated != guard.dated:
-            given, expected = ("date", "numbers") if dated else ("number", "dates")
-            raise TypeError(f"the time is a {given}, but this stream's times are {expected}")
-        if guard.leap is not None:
-            held, self._deferred = self._deferred, None
-            followed = guard.settle_leap(stamp)
-            if followed and held is not None:
-                followed = self._try(held.features, held.label, held.stamp, leaped=False)
-            self.counts.time_leaps += not followed
-        return guard.admit(stamp)
-
-    def _stamp(self, stamp: float) -> Stamp | None:
-        return None if math.isnan(stamp) else Stamp(stamp, bool(self._guard.dated), 0.0)
-
-    def _model_label(self, text: str) -> Hashable:
-        return self._label_of.get(text, text)
 
     def _revise_if_due(self, work: Work, index: int) -> None:
         learner = self._learner
@@ -299,12 +232,9 @@ class Engine:
         return model_tree(self.model) | {
             "engine": {
                 "schema": msgspec.to_builtins(self.schema),
-                "observes": self.observes,
+                **self._teacher.state(),
                 "categories": self._columns.categories(),
                 "counts": msgspec.to_builtins(self.counts),
-                "records_since_label": self.records_since_label,
-                "guard": msgspec.structs.asdict(self._guard),
-                "deferred": self._deferred and msgspec.structs.asdict(self._deferred),
                 "revised_at": self._revised_at,
                 "waiting": self.waiting.state(),
                 "joiner": self._joiner.state(),
@@ -338,20 +268,15 @@ class Engine:
             except (LookupError, TypeError, ValueError, OverflowError) as error:
                 raise SnapshotError(f"{source} is malformed: {error!r}") from error
         if observe is not None:
-            engine.observes = observe
+            engine._teacher.observes = observe
         return engine
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         learner = self._learner
         self.schema = msgspec.convert(state["schema"], Schema)
-        self.observes = flag("observes", state["observes"])
+        self._teacher.restore(state)
         self._columns = OneHotColumns(msgspec.convert(state["categories"], dict[str, list[str]]))
         self.counts = msgspec.convert(state["counts"], Counts)
-        self.records_since_label = whole_number("the records", state["records_since_label"], 0)
-        self._guard = msgspec.convert(state["guard"], TimeGuard)
-        if state["deferred"] is not None:
-            self._deferred = msgspec.convert(state["deferred"], DeferredRecord)
-        self._guard.check(learner.clock, self._deferred)
         self._revised_at = whole_number("the step of the last revision", state["revised_at"], 0)
         classes, latest = len(learner.labels), learner.clock.latest
         self.counts.expired += self.waiting.restore(state["waiting"], classes, latest)

@@ -27,14 +27,6 @@ class Verdict(Enum):
     LEAP = auto()
 
 
-class DeferredRecord(msgspec.Struct):
-    """The record that leaped, which the model is taught only if the clock follows it."""
-
-    features: dict[str, float | str]
-    label: str | None
-    stamp: float
-
-
 class TimeGuard(msgspec.Struct):
     """The pace of a stream's stamps so far."""
 
@@ -128,15 +120,14 @@ class TimeGuard(msgspec.Struct):
     def _clocks(self, stamps: Floats) -> Floats:
         return np.fmax.accumulate(np.concatenate([[self.clock], stamps + self.shift]))
 
-    def check(self, clock: Clock, deferred: DeferredRecord | None) -> None:
-        """Raise ValueError unless a stored guard fits the model's `clock` and what it deferred."""
+    def check(self, clock: Clock) -> None:
+        """Raise ValueError unless a stored guard fits the model's `clock`."""
         lengths = [self.longest_gap, self.last_leap, self.shift]
         stamps = [*self.strays, self.leap or 0.0, self.clock if self.support else 0.0]
         if not (
             all(0 <= length < _FARTHEST for length in lengths)
             and all(abs(stamp) < _FARTHEST for stamp in stamps)
             and (0 < self.support <= _SETTLED or (self.support, self.clock) == (0, -math.inf))
-            and (deferred is None or deferred.stamp == self.leap)
             and (not clock.timed or self.dated == clock.stamp_at(0.0).dated)
         ):
             raise ValueError("the guard of times does not fit the model")

@@ -58,13 +58,16 @@ class Watch:
         self._classes: set[str] = set()
         self._lessons = 0
 
-    def see(self, outcomes: Iterable[Outcome], rejected: Iterable[Rejected]) -> None:
+    def see(
+        self, outcomes: Iterable[Outcome], rejected: Iterable[Rejected], keyless_labels: int = 0
+    ) -> None:
         """Take in what became of the next records.
 
         `rejected` holds all the bad ones, whether the decoder or an engine refused them.
+        `keyless_labels` counts the labels that reached no engine, as their key has none.
         """
         good = matched = early = 0
-        unmatched: list[str] = []
+        unmatched = ["their key has had no record; a label needs its record's key"] * keyless_labels
         for outcome in outcomes:
             labelled = outcome.batch.label_codes >= 0
             labelled[[*outcome.refused, *outcome.unmatched]] = False

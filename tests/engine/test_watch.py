@@ -81,3 +81,9 @@ def test_one_class_after_many_labels_is_reported(size):
     assert send([{"a": 1, "label": "fraud"}] * 199 + records(range(500))) == {}
     assert "all 200 labels learned are 'fraud'" in send([{"id": 3, "label": "fraud"}])["one_class"]
     assert send([{"a": 1, "label": "fine"}]) == {}
+
+
+def test_labels_for_keys_without_a_model_count_as_unmatched():
+    watch = Watch()
+    watch.see([], [], keyless_labels=30)
+    assert "a label needs its record's key" in watch.problems()["unmatched_labels"]

@@ -1,0 +1,139 @@
+"""Tells the learner of records and their labels, at the times that the guard allows."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import msgspec
+
+from nsda_stream.arrays import Bools
+from nsda_stream.checks import flag, whole_number
+from nsda_stream.clock import Stamp
+from nsda_stream.engine.counts import Counts
+from nsda_stream.engine.time_guard import TimeGuard, Verdict
+from nsda_stream.engine.waiting import Features
+from nsda_stream.learner import Learner
+from nsda_stream.records.batch import label_text
+
+
+class _Deferred(msgspec.Struct):
+    """The record that leaped, which the learner is told of only if the clock follows it."""
+
+    features: Features
+    label: str | None
+    stamp: float
+
+
+class Teacher:
+    """Stands between records, whose labels are text and whose times may be wrong, and a learner.
+
+    A stamp that it takes is the model's: the record's own plus `guard.shift`, or NaN for none.
+    """
+
+    def __init__(self, learner: Learner, *, observes: bool) -> None:
+        self.observes = observes
+        self.records_since_label = 0
+        self.guard = TimeGuard()
+        if learner.clock.timed:
+            stamp = learner.clock.stamp_at(learner.clock.latest)
+            self.guard = TimeGuard.resuming_at(stamp.value, stamp.dated)
+        self._learner = learner
+        self._deferred: _Deferred | None = None
+        # A model or its settings may know as 1 the label that records call "1".
+        priors = learner.settings.priors if isinstance(learner.settings.priors, Mapping) else ()
+        self._label_of = {label_text(label): label for label in (*priors, *learner.labels)}
+
+    @property
+    def is_observing(self) -> bool:
+        """Whether records without a label are to be observed, by a tracker that can."""
+        return self.observes and self._learner.tracker.observes
+
+    def model_label(self, text: str) -> Hashable:
+        """The learner's name for the label `text`."""
+        return self._label_of.get(text, text)
+
+    def position(self, stamp: float) -> float:
+        """Where the learner would put a record with this `stamp`."""
+        return self._learner.position(self._stamp(stamp))
+
+    def _stamp(self, stamp: float) -> Stamp | None:
+        return None if math.isnan(stamp) else Stamp(stamp, bool(self.guard.dated), 0.0)
+
+    def admit_time(self, stamp: float, dated: bool, counts: Counts) -> tuple[float, bool]:
+        """Judge a new record's own `stamp`, and by it the leap before it, which `counts` counts.
+
+        Returns the model's stamp for the record, and whether it leaps. Raises TypeError if
+        `dated` is not as the stream's times are.
+        """
+        guard = self.guard
+        if math.isnan(stamp):
+            return stamp, False
+        if guard.dated is None:
+            self._learner.position(Stamp(stamp, dated))  # the model's settings may refuse the kind
+            guard.dated = dated
+        elif dated != guard.dated:
+            given, expected = ("date", "numbers") if dated else ("number", "dates")
+            raise TypeError(f"the time is a {given}, but this stream's times are {expected}")
+        if guard.leap is not None:
+            held, self._deferred = self._deferred, None
+            followed = guard.settle_leap(stamp)
+            if followed and held is not None:
+                followed = self.try_to_teach(held.features, held.label, held.stamp, leaped=False)
+            counts.time_leaps += not followed
+        leaped = guard.admit(stamp) is Verdict.LEAP
+        return stamp + guard.shift, leaped
+
+    def teach(
+        self, x: Features, label: str | None, stamp: float, *, leaped: bool, at: float | None = None
+    ) -> None:
+        """Have the record `x` learned, or observed if it has no `label`.
+
+        One that `leaped` counts only once the clock has followed it. The position `at` stands for
+        a missing stamp. Raises ValueError or TypeError if the learner refuses.
+        """
+        if leaped and stamp == self.guard.leap:
+            self._deferred = _Deferred(x, label, stamp)
+        elif leaped and stamp > self.guard.clock:
+            return
+        elif label is not None:
+            self._learner.learn(x, self.model_label(label), self._stamp(stamp), 1.0, at)
+            self.records_since_label = 0
+        elif self.is_observing:
+            self._learner.observe(x, self._stamp(stamp))
+
+    def try_to_teach(self, x: Features, label: str | None, stamp: float, *, leaped: bool) -> bool:
+        """As `teach`, where a refusal is no fault of the record at hand; returns False for one."""
+        try:
+            self.teach(x, label, stamp, leaped=leaped)
+        except (ValueError, TypeError):
+            return False
+        return True
+
+    def count_run(self, labelled: Bools) -> None:
+        """Note the rows that the learner took in one call, and which of them were `labelled`."""
+        if labelled.any():
+            self.records_since_label = int(labelled[::-1].argmax())
+        else:
+            self.records_since_label += len(labelled)
+
+    def state(self) -> dict[str, Any]:
+        """Its entries in the engine's tree."""
+        return {
+            "observes": self.observes,
+            "records_since_label": self.records_since_label,
+            "guard": msgspec.structs.asdict(self.guard),
+            "deferred": self._deferred and msgspec.structs.asdict(self._deferred),
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take on a `state()`, for a learner that is restored already."""
+        self.observes = flag("observes", state["observes"])
+        self.records_since_label = whole_number(
+            "records_since_label", state["records_since_label"], 0
+        )
+        self.guard = msgspec.convert(state["guard"], TimeGuard)
+        self.guard.check(self._learner.clock)
+        if state["deferred"] is not None:
+            self._deferred = msgspec.convert(state["deferred"], _Deferred)
+            if self._deferred.stamp != self.guard.leap:
+                raise ValueError("the deferred record is not the one that leaped")
