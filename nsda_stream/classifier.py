@@ -106,6 +106,9 @@ class NSDAClassifier(base.MiniBatchClassifier):
     def _multiclass(self) -> bool:
         return True
 
+    # The methods for one row spell the lock out, because `with` costs twice as much. They take it
+    # inside `try`, so that Ctrl-C cannot leave it held.
+
     def learn_one(
         self, x: Mapping[Any, Any], y: Hashable, *, t: Time | None = None, w: float = 1.0
     ) -> None:
@@ -124,8 +127,11 @@ class NSDAClassifier(base.MiniBatchClassifier):
         """
         if type(w) is not float or w != 1.0:
             w = frames.check_weight(w)
-        with self._lock:
+        try:
+            self._lock.acquire()
             self._learner.learn(x, y, None if t is None else stamp_of(t), w, None, True)
+        finally:
+            self._lock.release()
 
     def observe_one(self, x: Mapping[Any, Any], t: Time | None = None) -> None:
         """Learn from a row whose label is unknown, or not known yet.
@@ -140,8 +146,11 @@ class NSDAClassifier(base.MiniBatchClassifier):
         t
             The row's time.
         """
-        with self._lock:
+        try:
+            self._lock.acquire()
             self._learner.observe(x, None if t is None else stamp_of(t), True)
+        finally:
+            self._lock.release()
 
     def predict_proba_one(  # type: ignore[override]
         self, x: Mapping[Any, Any], t: Time | None = None
@@ -159,13 +168,16 @@ class NSDAClassifier(base.MiniBatchClassifier):
         -------
         A probability for every label seen; an empty dict before any learning.
         """
-        with self._lock:
+        try:
+            self._lock.acquire()
             learner = self._learner
             position = learner.query(x, t)
             if not learner.labels:
                 return {}
             proba = learner.tracker.predict(learner.features.row, position)
             return dict(zip(learner.labels, proba.tolist()))  # noqa: B905  # a keyword is slow
+        finally:
+            self._lock.release()
 
     def predict_one(  # type: ignore[override]
         self, x: Mapping[Any, Any], t: Time | None = None
@@ -183,12 +195,15 @@ class NSDAClassifier(base.MiniBatchClassifier):
         -------
         The label, or None before any learning.
         """
-        with self._lock:
+        try:
+            self._lock.acquire()
             learner = self._learner
             position = learner.query(x, t)
             if not learner.labels:
                 return None
             return learner.labels[learner.tracker.likeliest(learner.features.row, position)]
+        finally:
+            self._lock.release()
 
     def learn_many(self, X: Any, y: Any, *, t: Any = None, w: Any = 1.0) -> None:
         """Learn a frame's rows in order, as `learn_one` would; all of them, or none.

@@ -22,12 +22,12 @@ ROWS, PASSES = 2000, 40
 
 
 class _DropLocks(ast.NodeTransformer):
-    def visit_With(self, node: ast.With) -> Any:
-        return node.body if ast.unparse(node.items[0]) == "self._lock" else node
+    def visit_Try(self, node: ast.Try) -> Any:
+        return node.body[1:] if ast.unparse(node.body[0]) == "self._lock.acquire()" else node
 
 
 def without_locks() -> Any:
-    """The classifier's own source, with each `with self._lock:` taken out."""
+    """The classifier's own source, with the lock taken out of the methods for one row."""
     names: dict[str, Any] = {}
     exec(ast.unparse(_DropLocks().visit(ast.parse(inspect.getsource(classifier)))), names)
     return names["NSDAClassifier"]
