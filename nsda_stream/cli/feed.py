@@ -24,7 +24,7 @@ def feed(
         float | None,
         Option(metavar="X", help="X times the file's own pace; a plain number counts seconds."),
     ] = None,
-    rate: Annotated[float | None, Option(metavar="N", help="N records a second.")] = None,
+    rate: Annotated[float | None, Option(metavar="N", help="N records per second.")] = None,
     key: Annotated[
         str | None, Option("--key", metavar="COL", help="The column of Kafka keys.")
     ] = None,
@@ -43,7 +43,7 @@ def feed(
 
     with kafka_command():
         settings, pace = read_config(config), Pace(speed, rate)
-        feeder = Feeder(clients_for(bootstrap, settings), topic, partitions)
+        feeder = Feeder(clients_for(bootstrap, settings), topic, partitions, terminal.note)
         reading = replace(with_config(reading, settings), key=key)
         known = known_to(start_engine(settings, None, revisions=False), settings)
         with open_recording(files, reading, known, Notices(terminal.note)) as recording:

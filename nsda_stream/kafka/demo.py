@@ -24,7 +24,7 @@ from nsda_stream.records.schema import Schema
 def run_demo(
     batches: Sequence[Batch], schema: Schema, rate: float
 ) -> Generator[dict[str, Any], None, None]:
-    """The predictions, as they are committed."""
+    """Feed `batches` at `rate` records per second, and yield each prediction once committed."""
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nsda-demo-"))
         bootstrap = stack.enter_context(LocalBroker(Path(folder))).bootstrap

@@ -15,7 +15,8 @@ from nsda_stream.kafka import access, topics, wire
 from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.settings import check_name
 from nsda_stream.kafka.workarounds import close_producer
-from nsda_stream.records.batch import Batch
+from nsda_stream.records.batch import Batch, Change
+from nsda_stream.records.envelopes import INSERT, OPERATION, UPDATES
 from nsda_stream.records.schema import Schema
 
 _BACKLOG = 20_000  # records; the client itself would buffer the whole file
@@ -23,7 +24,7 @@ _BACKLOG = 20_000  # records; the client itself would buffer the whole file
 
 @dataclass
 class Pace:
-    """When each record is due: at once, at `speed` times the file's pace, or `rate` a second."""
+    """When each record is due: at once, at `speed` times the file's pace, or `rate` per second."""
 
     speed: float | None = None
     rate: float | None = None
@@ -38,7 +39,7 @@ class Pace:
         self._first_second = math.nan
 
     def wait(self, sent: int, second: float) -> None:
-        """`second` is the record's time; NaN if it has none."""
+        """Sleep until the record after `sent` others is due. `second` is its time, or NaN."""
         if self.rate is not None:
             due = sent / self.rate
         elif self.speed is not None and not math.isnan(second):
@@ -56,17 +57,24 @@ class Pace:
 class Feeder:
     """Records without a key all go to partition 0, so that one model sees them in their order."""
 
-    def __init__(self, clients: Clients, topic: str, partitions: int | None = None) -> None:
-        """`partitions` is for a topic that has to be created."""
+    def __init__(
+        self,
+        clients: Clients,
+        topic: str,
+        partitions: int | None = None,
+        note: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        """A missing `topic` is created with `partitions`, and `note` is told of that."""
         check_name(topic, "the topic")
         self.sent = 0
         self._stopping = False
-        self._clients, self._topic = clients, topic
+        self._clients, self._topic, self._note = clients, topic, note
         self._layout = topics.Layout(partitions or topics.BROKER_DEFAULT)
         self._unconfirmed: deque[tuple[Any, float]] = deque()  # each send, and its deadline
 
     @property
     def confirmed(self) -> int:
+        """How many of the records `sent` the broker is known to have."""
         return self.sent - len(self._unconfirmed)
 
     def send(
@@ -76,10 +84,14 @@ class Feeder:
         pace: Pace,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
-        """Returns, or passes on an error of `batches`, once the broker has all that was sent."""
+        """Send `batches`, whose fields `schema` names, at `pace`, and call `tick` after each.
+
+        It returns, or passes on an error of `batches`, once the broker has all that was sent.
+        Raises ServiceError if the broker refuses a record or goes away.
+        """
         try:
             with self._clients.admin() as admin:
-                topics.ensure_topic(admin, self._topic, self._layout)
+                self._ensure_topic(admin)
             producer = self._clients.producer()
             try:
                 for batch in batches:
@@ -105,10 +117,16 @@ class Feeder:
         """Have `send`, on another thread, leave out the rest."""
         self._stopping = True
 
+    def _ensure_topic(self, admin: Any) -> None:
+        if not topics.partition_count(admin, self._topic):
+            hint = topics.near_matches(admin, self._topic)
+            topics.ensure_topic(admin, self._topic, self._layout, hint=hint)
+            self._note(f"created the topic {self._topic!r}{hint}")
+
     def _send_batch(self, producer: Any, batch: Batch, schema: Schema, pace: Pace) -> None:
         fields = _fields(batch, schema)
         headers = []
-        if fields != wire.Fields():
+        if fields != wire.Fields() or schema.unwrap:  # the header also says "already unwrapped"
             headers.append((wire.FIELDS_HEADER, msgspec.json.encode(fields)))
         keys = [None] * len(batch) if batch.keys is None else batch.keys
         seconds = (batch.stamps / (1 + (SECOND - 1) * batch.dated)).tolist()
@@ -135,11 +153,12 @@ class Feeder:
 def _fields(batch: Batch, schema: Schema) -> wire.Fields:
     """The id, time and label take those names, unless a feature has one of them."""
     columns = {role: getattr(schema, role) for role in wire.ROLES}
+    categorical = tuple(name for name in batch.texts if name not in batch.undeclared)
     if {*batch.names, *batch.texts}.isdisjoint(wire.ROLES):
         renamed = {column: role for role, column in columns.items() if column not in (None, role)}
-        return wire.Fields(tuple(batch.texts), renamed)
+        return wire.Fields(categorical, renamed)
     roles = {role: column or f"nsda_{role}" for role, column in columns.items()}
-    return wire.Fields(tuple(batch.texts), roles=roles)
+    return wire.Fields(categorical, roles=roles)
 
 
 def _records(batch: Batch, fields: wire.Fields) -> Iterator[dict[str, Any]]:
@@ -153,7 +172,11 @@ def _records(batch: Batch, fields: wire.Fields) -> Iterator[dict[str, Any]]:
             record[time_field] = tag
         if has_features[row]:
             record.update(zip(batch.names, batch.values[row].tolist(), strict=True))  # NaN is null
-            record.update((name, column[row]) for name, column in batch.texts.items())
+            for name, column in batch.texts.items():
+                if column[row] is not None or name not in record:  # a field may hold both kinds
+                    record[name] = column[row]
+        if batch.changes is not None and batch.changes[row] != Change.NONE:
+            record[OPERATION] = INSERT if batch.changes[row] == Change.INSERT else UPDATES[0]
         if code >= 0:
             record[label_field] = batch.labels[code]
         yield record

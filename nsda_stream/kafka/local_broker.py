@@ -1,4 +1,4 @@
-"""A throwaway broker on loopback, from the `broker` extra: for the demo, tests and benchmarks."""
+"""A throwaway broker on loopback, from the `broker` extra: for the demo, which needs no Java."""
 
 import importlib.util
 import os
@@ -16,6 +16,7 @@ _PATIENCE = 60.0
 
 
 def free_port() -> int:
+    """Return a port on loopback that nothing listens on just now."""
     with socket.socket() as probe:
         probe.bind((_HOST, 0))
         return int(probe.getsockname()[1])
@@ -42,6 +43,7 @@ class LocalBroker:
         return binary
 
     def start(self) -> None:
+        """Return once the broker listens. Raises ServiceError, with its log, if it does not."""
         log = self._folder / "broker.log"
         options = ["--only", "kafka", "--host", _HOST, "--kafka-port", str(self.port)]
         with log.open("wb") as output:
@@ -64,7 +66,7 @@ class LocalBroker:
         raise ServiceError(f"the local broker did not start: {log.read_text(errors='replace')}")
 
     def stop(self) -> None:
-        """It saves its data, so `start` resumes."""
+        """End the broker's process, if it runs."""
         if self._process is not None:
             self._process.terminate()
             try:

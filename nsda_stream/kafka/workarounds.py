@@ -136,7 +136,7 @@ class _LenientBatch(DefaultRecordBatch):  # type: ignore[misc]
         try:
             yield from iter(self.__next__, None)
         except CorruptRecordError:  # lenient bytes are slow, and true damage raises again
-            self._buffer = _LenientBytes(self._buffer)
+            self._buffer = _LenientBytes(self._buffer)  # type: ignore[misc]
             yield from iter(self.__next__, None)
 
 

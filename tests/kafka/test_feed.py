@@ -63,10 +63,54 @@ def test_public_streams(pipeline, shared, name):
 
 def test_late_labels_in_json_lines_and_one_partition_without_a_key(pipeline, tmp_path):
     pipeline.widen_input(3)
-    path = tmp_path / "late.jsonl"
-    path.write_text("\n".join(map(json.dumps, sensor_stream(100))))
+    path = write_lines(tmp_path / "late.jsonl", sensor_stream(100))
     feed(pipeline, path)
     assert essence(pipeline.finish(pipeline.serve_here(), 100)) == essence(replayed_file(path))
+
+
+def write_lines(path, messages):
+    path.write_text("\n".join(map(json.dumps, messages)))
+    return path
+
+
+def test_nested_records_with_text_and_a_late_field_in_two_files(pipeline, tmp_path):
+    def nested(number, record):
+        site = {"name": ("north", "7", "süd")[number % 3], "zip": 100 + number % 2}
+        values = {"level": record["x1"], "x": [record["x0"], record["x2"]]}
+        if number > 1100:
+            values["gear"] = "off" if number % 3 == 0 else number % 3
+        return {"metrics": values, "site": site, "truth": {"state": record["label"]}}
+
+    records = list(map(nested, range(1200), sensor_stream(1200, late_labels=False)))
+    first = write_lines(tmp_path / "1.jsonl", records[:1100])
+    second = write_lines(tmp_path / "2.jsonl", records[1100:])
+    options = (second, "--target", "truth.state", "--categorical", "site.zip")
+    feed(pipeline, first, *options)
+    answers = pipeline.finish(pipeline.serve_here(), 1200)
+    assert essence(answers, ANSWER) == essence(replayed_file(first, *options), ANSWER)
+
+
+@pytest.mark.parametrize("records", [{}, {"unwrap": "after"}])
+def test_a_change_stream_whose_labels_come_as_updates(pipeline, tmp_path, records):
+    events = []
+    for number, record in enumerate(STREAM):
+        events.append({"op": "c", "before": None, "after": record | {"label": None}})
+        if number >= 3:
+            amended = STREAM[number - 3] | {"x1": 0.5}
+            events.append({"op": "u", "before": None, "after": amended})
+    path = write_lines(tmp_path / "changes.jsonl", events)
+    feed(pipeline, path, "--unwrap", "after")
+    service = pipeline.serve_here(records=records)
+    service.wait_for_offset(len(events))
+    assert essence(pipeline.finish(service, 0)) == essence(replayed_file(path, "--unwrap", "after"))
+    assert len(pipeline.answers()) == len(STREAM)
+
+
+def test_a_mistyped_topic_is_pointed_out(pipeline, tmp_path):
+    options = ("--bootstrap", pipeline.bootstrap, "--topic", f"{pipeline.input}n")
+    feeder = pipeline.command("feed", spreadsheet(tmp_path), *options)
+    assert feeder.wait() == 0
+    assert f"created the topic {options[-1]!r}; did you mean {pipeline.input!r}" in feeder.output
 
 
 def test_a_key_chooses_the_partition_and_is_no_feature(pipeline, tmp_path):
@@ -117,5 +161,5 @@ def test_a_broker_that_goes_away_ends_a_slow_feed(own_broker, tmp_path):
         "feed", "river:DriftingSensors", "--bootstrap", broker.bootstrap, *options
     )
     pipeline.raw(pipeline.input, 2, feeder)
-    broker.stop()
+    broker.kill()
     assert f"records: no answer from the broker at {broker.bootstrap}" in feeder.failure()
