@@ -1,243 +1,287 @@
-"""Throughput, latency and memory of the Kafka service on elec2.
+"""Latency, memory, waits and throughput of the Kafka service, on Apache Kafka.
 
-    python scripts/benchmarks/kafka_speed.py ../shared/streams/elec2.csv.gz
+    python scripts/benchmarks/kafka_speed.py [--earlier CHECKOUT] [--only ROW ...]
 
-It starts a local broker, unless --bootstrap names one. The topics that it makes are left behind.
+It starts its own brokers, and needs Linux, Java and Maven. librdkafka sends the records and reads
+the committed answers, and a wait is the time between the two. Each record has eight features.
 """
 
 import argparse
-import csv
-import datetime as dt
-import gc
-import gzip
+import contextlib
 import itertools
 import json
-import subprocess
-import sys
+import multiprocessing
+import os
+import signal
 import tempfile
 import time
-import urllib.request
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
-import msgspec
 import numpy as np
-from kafka import TopicPartition
-from prometheus_client.parser import text_string_to_metric_families
+from kafka import OffsetAndMetadata
 
-from nsda_stream.cli.serve import GC_THRESHOLD
-from nsda_stream.kafka import Settings
 from nsda_stream.kafka.clients import Clients
-from nsda_stream.kafka.local_broker import LocalBroker, free_port
-from nsda_stream.kafka.service import load_kernels
-from nsda_stream.kafka.state import CHUNK_BYTES
-from nsda_stream.kafka.state_reader import fetch_snapshot
-from nsda_stream.kafka.topics import ensure_topic
+from tests.kafka.cluster import Cluster
+from tests.kafka.harness import Pipeline, Process, wait_for
+from tests.kafka.live_reader import LiveReader
+from tests.kafka.live_writer import Item, LiveWriter
+from tests.kafka.streams import sensor_stream
 
-NSDA = [sys.executable, "-m", "nsda_stream"]
-MB = 1e6
-STEP = 10_000
-RESIDENT, CPU = "process_resident_memory_bytes", "process_cpu_seconds_total"
-
-
-def read_values(path: Path) -> list[bytes]:
-    with gzip.open(path, "rt") as file:
-        return [
-            msgspec.json.encode({name: json.loads(text) for name, text in row.items()})
-            for row in csv.DictReader(file)
-        ]
+ROWS = ("throughput", "latency", "keys", "memory", "brokers")
+WARM_UP = 10  # seconds of load before any timing
+SPAN = 35  # seconds, so that each measurement meets a snapshot
+READINGS = [
+    {name: value for name, value in record.items() if name not in ("id", "time")}
+    for record in sensor_stream(20_000, width=8, late_labels=False)
+]
 
 
-def new_topic(clients: Clients) -> str:
-    topic = f"nsda-bench-{uuid.uuid4().hex[:8]}"
-    with clients.admin() as admin:
-        ensure_topic(admin, topic, 1)
-    return topic
+def report(measure: str, result: str) -> None:
+    print(f"| {measure} | {result} |", flush=True)
 
 
-def fill(clients: Clients, topic: str, values: list[bytes], count: int, keys: int = 0) -> None:
-    with clients.producer() as producer:
-        for number, value in zip(range(count), itertools.cycle(values), strict=False):
-            key = b"device-%d" % (number % keys) if keys else None
-            producer.send(topic, value, key, partition=0)
-            if number % STEP == 0:
-                producer.flush()
+def items(partitions: int = 1, keys: Iterable[int] | None = None) -> Iterator[Item]:
+    """Readings with the ids 0, 1, 2 and so on, to the partitions in turn; one for each key."""
+    names = itertools.repeat(None) if keys is None else (b"device-%d" % key for key in keys)
+    for number, (reading, name) in enumerate(zip(itertools.cycle(READINGS), names, strict=False)):
+        yield Item(number % partitions, {"id": number} | reading, name)
 
 
-def wait_for(condition: Callable[[], Any], pause: float = 0.005) -> None:
-    deadline = time.monotonic() + 900
-    while not condition():
-        if time.monotonic() > deadline:
-            raise TimeoutError("the service made no progress")
-        time.sleep(pause)
+def fill(pipeline: Pipeline, records: Iterable[Item]) -> None:
+    LiveWriter(pipeline.bootstrap, pipeline.input, records).finish()
 
 
-def clocks() -> np.ndarray:
-    return np.array([time.perf_counter(), time.process_time()])
-
-
-def bare_loop(clients: Clients, topic: str, count: int, codec: Any) -> np.ndarray:
-    """The service's client settings, with no model, no checks, no transaction and no commit."""
-    decode, encode = codec
-    output, place = new_topic(clients), TopicPartition(topic, 0)
+@contextlib.contextmanager
+def new_pipeline(cluster: Cluster, partitions: int = 1) -> Iterator[Pipeline]:
     with (
-        clients.consumer(max_poll_records=Settings.batch_size) as consumer,
-        clients.producer() as producer,
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.closing(Pipeline(cluster.bootstrap, Path(folder))) as pipeline,
     ):
-        producer.partitions_for(output)
-        consumer.assign([place])
-        consumer.seek(place, 0)
-        began = clocks()
-        while count:
-            for record in consumer.poll(timeout_ms=200).get(place, ()):
-                producer.send(output, encode(decode(record.value)), record.key, partition=0)
-                count -= 1
-        producer.flush()
-        return clocks() - began
+        for topic in (pipeline.input, pipeline.output):
+            pipeline.create(topic, partitions, replicas=len(cluster.brokers))
+        yield pipeline
 
 
-@contextmanager
-def serving(clients: Clients, topic: str, *options: str) -> Iterator[Callable[..., list[float]]]:
-    """Runs `nsda serve` in a new group, and gives a reader of its metrics."""
-    port, group = free_port(), uuid.uuid4().hex[:8]
-    names = ["--input", topic, "--output", f"{topic}-out", "--group", f"nsda-bench-{group}"]
-    command = [*NSDA, "serve", "--bootstrap", clients.bootstrap, *names, *options]
-    process = subprocess.Popen([*command, "--metrics-port", str(port)], stderr=subprocess.DEVNULL)
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-    def metric(*wanted: str) -> list[float]:
-        assert process.poll() is None, "the service has failed"
-        try:
-            text = opener.open(f"http://127.0.0.1:{port}/metrics").read().decode()
-        except OSError:
-            text = ""
-        samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
-        return [sum(s.value for s in samples if s.name == name) for name in wanted]
-
-    try:
-        wait_for(lambda: metric("nsda_running")[0], pause=0.05)
-        yield metric
-    finally:
-        process.terminate()
-        process.wait()
+def megabytes(service: Process, field: str = "VmRSS") -> float:
+    status = Path(f"/proc/{service.popen.pid}/status").read_text()
+    return int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
 
 
-def service_loop(clients: Clients, topic: str, count: int) -> np.ndarray:
-    with serving(clients, topic) as metric:
-
-        def reading() -> np.ndarray:
-            values = metric("nsda_predictions_total", CPU)
-            return np.array([values[0], time.perf_counter(), values[1]])
-
-        first = reading()
-        wait_for(lambda: metric("nsda_predictions_total")[0] == count, pause=0.1)
-        records, *seconds = reading() - first
-    return np.array(seconds) * count / records
+def cpu_seconds(service: Process) -> float:
+    fields = Path(f"/proc/{service.popen.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def with_rare_collections(loop: Callable[[], np.ndarray]) -> np.ndarray:
-    before = gc.get_threshold()
-    gc.set_threshold(GC_THRESHOLD)
-    try:
-        return loop()
-    finally:
-        gc.set_threshold(*before)
+def wait_for_offset(pipeline: Pipeline, service: Process, offset: int, group: str = "") -> int:
+    """Returns the group's committed offset, once that is `offset` or more."""
+    group = group or pipeline.group
+    with pipeline.clients.admin() as admin:
+        for _ in range(10_000):
+            offsets = admin.list_group_offsets(group)[group].values()
+            if (reached := sum(each.offset for each in offsets)) >= offset:
+                return reached
+            service.check_alive()
+            time.sleep(0.05)
+    raise TimeoutError("the service has stopped making progress")
 
 
-def throughput(clients: Clients, values: list[bytes], rounds: int) -> None:
-    topic, count = new_topic(clients), 4 * len(values)
-    fill(clients, topic, values, count)
-    standard = (json.loads, lambda value: json.dumps(value).encode())
-    quick = (msgspec.json.decode, msgspec.json.encode)
-    loops = {
-        "service": lambda: service_loop(clients, topic, count),
-        "bare loop, json": lambda: bare_loop(clients, topic, count, standard),
-        "bare loop, msgspec": lambda: bare_loop(clients, topic, count, quick),
-        "msgspec, rare GC": lambda: with_rare_collections(loops["bare loop, msgspec"]),
-    }
-    best = np.min([[loop() for loop in loops.values()] for _ in range(rounds)], axis=0)
-    print(f"Throughput: {count:,} records, best of {rounds} interleaved rounds")
-    for name, (wall, cpu) in zip(loops, best, strict=True):
-        share = f"service: {wall / best[0, 0]:.0%} by the clock, {cpu / best[0, 1]:.0%} by CPU"
-        rates = f"{count / wall:7,.0f} a second, {1e6 * cpu / count:5.1f} us of CPU each"
-        print(f"  {name:19}{rates}; {share if name != 'service' else 'exactly once'}")
+class Traffic:
+    """Records at a steady rate, and how long each waits for its answer."""
+
+    def __init__(self, pipeline: Pipeline, records: Iterable[Item], rate: float) -> None:
+        self._reader = LiveReader(pipeline.bootstrap, pipeline.output, from_now=True)
+        self._writer = LiveWriter(pipeline.bootstrap, pipeline.input, records, rate)
+
+    def catch_up(self) -> int:
+        """Wait for as many answers as there are records by now, and return that count."""
+        due = len(self._writer.sent)
+        wait_for(lambda: len(self._reader.messages) >= max(due, 1), "the answers")
+        return due
+
+    def settle(self, seconds: float) -> int:
+        """Catch up, go on for `seconds`, and return the id of the next record."""
+        for pause in (1, seconds):
+            time.sleep(pause)
+            self.catch_up()
+        return len(self._writer.sent)
+
+    def finish(self) -> np.ndarray:
+        """The wait of each record in seconds, by its id."""
+        self.catch_up()
+        self._writer.stop()
+        count = self.catch_up()
+        self._reader.kill()
+        ids = [json.loads(message.value())["id"] for message in self._reader.messages]
+        assert sorted(ids) == list(range(count)), "an answer is missing or repeated"
+        return np.array(self._reader.arrivals)[np.argsort(ids)] - self._writer.departures
 
 
-def latency(clients: Clients, path: Path, count: int) -> None:
-    topic, delays = new_topic(clients), []
-    feed = [*NSDA, "feed", str(path), "--bootstrap", clients.bootstrap, "--topic", topic]
-    deadline = time.monotonic() + 900
-    with serving(clients, topic), clients.consumer() as consumer:
-        consumer.assign([place := TopicPartition(f"{topic}-out", 0)])
-        consumer.seek(place, 0)
-        quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen([*feed, "--rate", "1000", "--limit", str(count)], **quiet) as feeder:
-            while len(delays) < count:
-                time.sleep(0.002)
-                records, now = consumer.poll().get(place, ()), time.time()
-                assert not feeder.poll() and time.monotonic() < deadline, "predictions are missing"
-                for record in records:  # elec2 has no time, so the tag is the input's timestamp
-                    sent = dt.datetime.fromisoformat(json.loads(record.value)["time"])
-                    delays.append(1000 * (now - sent.timestamp()))
-    median, high, worst = np.percentile(delays, [50, 99, 100])
-    print(f"Latency from send to read_committed read: {count:,} records at 1,000 a second")
-    print(f"  median {median:.0f} ms, 99th percentile {high:.0f} ms, worst {worst:.0f} ms")
+def throughput(cluster: Cluster, earlier: Path | None, count: int = 200_000) -> None:
+    checkouts = {"this checkout": Path(__file__).resolve().parents[2]}
+    checkouts |= {"the earlier release": earlier.resolve()} if earlier else {}
+    with new_pipeline(cluster) as pipeline:
+        fill(pipeline, itertools.islice(items(), count))
+        rounds = [
+            [seconds_per_record(pipeline, path, count) for path in checkouts.values()]
+            for _ in range(3)
+        ]
+    best = np.min(rounds, axis=0)
+    for name, (wall, cpu) in zip(checkouts, best, strict=True):
+        result = f"{1 / wall:,.0f} records per second; {1e6 * cpu:.1f} µs of CPU per record"
+        report(f"One partition's throughput on flat JSON, {name}", result)
+    if earlier:
+        wall, cpu = best[1] / best[0]
+        report("Speed against the earlier release", f"{wall:.0%} by the clock; {cpu:.0%} by CPU")
 
 
-def memory(clients: Clients, values: list[bytes], count: int) -> None:
-    topic, sizes, source = new_topic(clients), [], itertools.cycle(values)
-    with serving(clients, topic) as metric:
-        # In steps, since the local broker ignores fetch limits and sends a backlog in one piece.
-        for done in range(STEP, count + 1, STEP):
-            fill(clients, topic, list(itertools.islice(source, STEP)), STEP)
-            wait_for(lambda done=done: metric("nsda_records_total")[0] >= done, pause=0.05)
-            if done % (count // 10) == 0:
-                sizes.append(f"{metric(RESIDENT)[0] / MB:.0f}")
-    print(f"Resident memory after each tenth of {count:,} records\n  {' '.join(sizes)} MB")
-
-
-def keyed(clients: Clients, values: list[bytes], keys: int) -> None:
-    topic, count = new_topic(clients), 100 * keys
-    with serving(clients, topic, "--per-key", "--state-topic", f"{topic}-state") as metric:
-        before, cpu = metric(RESIDENT, CPU)
-        fill(clients, topic, values, count, keys)
-        wait_for(lambda: metric("nsda_records_total")[0] >= count, pause=0.2)
-        after, cpu_after = metric(RESIDENT, CPU)
-    manifest, _ = fetch_snapshot(clients, f"{topic}-state", 0)
-    print(f"{keys:,} keys in turn, {count:,} records")
-    print(
-        f"  {before / MB:.0f} MB resident before and {after / MB:.0f} MB after; a snapshot of "
-        f"{manifest.chunks * CHUNK_BYTES / MB:.0f} MB; "
-        f"{1e6 * (cpu_after - cpu) / count:.0f} us of CPU a record"
+def seconds_per_record(pipeline: Pipeline, checkout: Path, count: int) -> np.ndarray:
+    """By the clock and by CPU, for a new group that runs the code in `checkout`."""
+    group = f"{pipeline.group}-{time.monotonic_ns()}"
+    path = {"PYTHONPATH": str(checkout), "PYTHONSAFEPATH": "1"}
+    service = pipeline.serve("--group", group, env=path)
+    first, last = (
+        np.array([wait_for_offset(pipeline, service, offset, group), *clocks(service)])
+        for offset in (count // 20, count)
     )
+    service.stop()
+    records, *seconds = last - first
+    return np.array(seconds) / records
+
+
+def clocks(service: Process) -> tuple[float, float]:
+    return time.monotonic(), cpu_seconds(service)
+
+
+def bare_loop(bootstrap: str, source: str, output: str) -> None:
+    """Copies records under the service's client settings, in one transaction per poll."""
+    clients = Clients(bootstrap, {}, 60)
+    consumer = clients.consumer(group_id=source, auto_offset_reset="earliest")
+    producer = clients.producer(transactional_id=source)
+    producer.init_transactions()
+    consumer.subscribe([source])
+    while True:
+        if polled := consumer.poll(timeout_ms=5000, max_records=2000):
+            producer.begin_transaction()
+            for record in itertools.chain.from_iterable(polled.values()):
+                value = json.dumps(json.loads(record.value)).encode()
+                producer.send(output, value, partition=record.partition)
+            ends = {
+                place: OffsetAndMetadata(records[-1].offset + 1, "", -1)
+                for place, records in polled.items()
+            }
+            producer.send_offsets_to_transaction(ends, consumer.group_metadata())
+            producer.commit_transaction()
+
+
+def waits_at_500_per_second(pipeline: Pipeline, partitions: int) -> np.ndarray:
+    """The median and the 99th percentile, in milliseconds."""
+    traffic = Traffic(pipeline, items(partitions), 500)
+    first = traffic.settle(WARM_UP)
+    time.sleep(SPAN)
+    return 1000 * np.percentile(traffic.finish()[first:], [50, 99])
+
+
+def latency(cluster: Cluster) -> None:
+    def describe(what: str, waits: np.ndarray) -> None:
+        result = "median {:.0f} ms; 99th percentile {:.0f} ms".format(*waits)
+        report(f"Wait at 500 records per second, {what}", result)
+
+    for partitions in (1, 100):
+        with new_pipeline(cluster, partitions) as pipeline:
+            pipeline.serve()
+            ours = waits_at_500_per_second(pipeline, partitions)
+        describe("1 partition" if partitions == 1 else f"{partitions} partitions", ours)
+    with new_pipeline(cluster, partitions) as pipeline:
+        topics = (pipeline.bootstrap, pipeline.input, pipeline.output)
+        loop = multiprocessing.get_context("spawn").Process(target=bare_loop, args=topics)
+        loop.start()
+        try:
+            bare = waits_at_500_per_second(pipeline, partitions)
+        finally:
+            loop.kill()
+    describe(f"{partitions} partitions, a bare transactional loop", bare)
+    report(
+        "The service's 99th percentile against the bare loop's", f"{ours[1] / bare[1]:.1f} times"
+    )
+
+
+def keys(cluster: Cluster, count: int = 10_000, history: int = 20) -> None:
+    with new_pipeline(cluster) as pipeline:
+        fill(pipeline, items(keys=np.repeat(range(count), history).tolist()))
+        began, service = time.monotonic(), pipeline.serve("--per-key")
+        wait_for_offset(pipeline, service, count * history)
+        learning = time.monotonic() - began
+        traffic = Traffic(pipeline, items(keys=itertools.cycle(range(5))), 100)
+        time.sleep(SPAN)
+        longest = traffic.finish().max()
+        resident, peak = megabytes(service), megabytes(service, "VmHWM")
+        began = time.monotonic()
+        service.stop()
+        stopping = time.monotonic() - began
+        traffic = Traffic(pipeline, items(keys=[0]), 1)
+        service = pipeline.serve("--per-key")
+        (restarting,) = traffic.finish()
+    report(f"{count:,} keys with {history} records each: learning them", f"{learning:.0f} s")
+    report("Then five keys active at 100 records per second: longest wait", f"{longest:.2f} s")
+    report("The same: resident memory", f"{resident:.0f} MB, with a peak of {peak:.0f} MB")
+    report("The same: a stop", f"{stopping:.1f} s")
+    report("The same: a restart, to the first answer", f"{restarting:.1f} s")
+
+
+def memory(cluster: Cluster, count: int = 1_000_000) -> None:
+    with new_pipeline(cluster) as pipeline:
+        fill(pipeline, itertools.islice(items(), count))
+        service, sizes = pipeline.serve(), []
+        for fifth in range(1, 6):
+            wait_for_offset(pipeline, service, fifth * count // 5)
+            sizes.append(f"{megabytes(service):.0f}")
+    report(f"Resident memory after each fifth of {count:,} records", f"{', '.join(sizes)} MB")
+
+
+def brokers(cluster: Cluster) -> None:
+    with new_pipeline(cluster, 6) as pipeline:
+        service, traffic = pipeline.serve(), Traffic(pipeline, items(6), 100)
+        marks = [traffic.settle(WARM_UP)]
+        for broker in cluster.brokers:
+            broker.kill()
+            traffic.settle(1)
+            cluster.start()
+            cluster.wait_until_in_sync()
+            marks.append(traffic.catch_up())
+        cluster.restart_in_turn()
+        traffic.settle(1)
+        *kills, rolling = (waits.max() for waits in np.split(traffic.finish(), marks)[1:])
+        service.stop()
+    waits = ", ".join(f"{wait:.1f}" for wait in kills)
+    report("Longest wait as each of three brokers is killed", f"{waits} s")
+    report("Longest wait in a rolling restart of three brokers", f"{rolling:.1f} s")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("elec2", type=Path)
-    parser.add_argument("--bootstrap")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--only", choices=["throughput", "latency", "memory", "keys"])
-    arguments = parser.parse_args()
-    values = read_values(arguments.elec2)
-    with ExitStack() as stack:
-        if (bootstrap := arguments.bootstrap) is None:
-            folder = stack.enter_context(tempfile.TemporaryDirectory())
-            bootstrap = stack.enter_context(LocalBroker(Path(folder))).bootstrap
-        clients = Clients(bootstrap, {}, 60)
-        load_kernels()
-        parts = {
-            "throughput": lambda: throughput(clients, values, arguments.rounds),
-            "latency": lambda: latency(clients, arguments.elec2, 30_000),
-            "memory": lambda: memory(clients, values, 1_000_000),
-            "keys": lambda: keyed(clients, values, 1000),
-        }
-        for name, part in parts.items():
-            if arguments.only in (None, name):
-                part()
+    parser.add_argument("--earlier", type=Path, help="a checkout to compare the throughput with")
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS)
+    options = parser.parse_args()
+    if options.earlier and not (options.earlier / "nsda_stream").is_dir():
+        parser.error(f"{options.earlier} is not a checkout of nsda-stream")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    by_cluster_size = {
+        1: {
+            "throughput": lambda cluster: throughput(cluster, options.earlier),
+            "latency": latency,
+            "keys": keys,
+            "memory": memory,
+        },
+        3: {"brokers": brokers},
+    }
+    report("Measure", "Result")
+    report("---", "---")
+    for size, rows in by_cluster_size.items():
+        if wanted := [row for name, row in rows.items() if name in options.only]:
+            with tempfile.TemporaryDirectory() as folder, Cluster(folder, size) as cluster:
+                for row in wanted:
+                    row(cluster)
 
 
 if __name__ == "__main__":

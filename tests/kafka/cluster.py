@@ -9,6 +9,7 @@ import contextlib
 import fcntl
 import hashlib
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,9 @@ import tempfile
 import time
 import uuid
 from pathlib import Path
+
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
 
 from nsda_stream.kafka.local_broker import free_port
 
@@ -28,11 +32,22 @@ PATIENCE = 180
 # A broker that lives for a minute never pays back the optimising compiler or a parallel collector.
 JAVA = ["java", "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", f"{JARS}/*"]
 
+QUICK_COMPACTION = {
+    "cleanup_policy": "compact",
+    "segment_ms": "500",
+    "delete_retention_ms": "500",
+    "min_cleanable_dirty_ratio": "0.01",
+}
+"""A topic's settings. Only a record that comes later closes a segment for compaction."""
+
 
 def why_unavailable():
     """The reason that Apache Kafka cannot run on this machine, or None if it can."""
     if not shutil.which("java"):
         return "Java is not installed"
+    banner = subprocess.run(["java", "-version"], capture_output=True, text=True).stderr
+    if not (version := re.search(r'version "(\d+)', banner)) or int(version[1]) < 17:
+        return "Java is older than 17"
     if not JARS.is_dir() and not shutil.which("mvn"):
         return "Maven is not installed"
     return None
@@ -172,6 +187,26 @@ class Cluster:
     def kill(self):
         for broker in self.brokers:
             broker.kill()
+
+    def wait_until_in_sync(self):
+        """Until then, the loss of another broker could leave a partition without a leader."""
+        admin = AdminClient({"bootstrap.servers": self.bootstrap, "log_level": 0})
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            with contextlib.suppress(KafkaException):
+                topics = admin.list_topics(timeout=5).topics.values()
+                partitions = [each for topic in topics for each in topic.partitions.values()]
+                if all(len(each.isrs) == len(each.replicas) for each in partitions):
+                    return
+            assert time.monotonic() < deadline, "a replica has not caught up"
+            time.sleep(0.3)
+
+    def restart_in_turn(self):
+        """A rolling restart, as a careful operator does it."""
+        for broker in self.brokers:
+            broker.stop()
+            broker.start()
+            self.wait_until_in_sync()
 
     def __enter__(self):
         try:

@@ -1,5 +1,6 @@
 """A consumer of another make, librdkafka, that reads committed records while things go wrong."""
 
+import contextlib
 import json
 import threading
 import time
@@ -11,10 +12,11 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPar
 class LiveReader:
     """Reads a topic from its start on a thread, also if the topic or a partition comes later.
 
-    `messages` holds what has come, and `arrivals` the `time.time()` of each.
+    `messages` holds what has come, and `arrivals` the `time.time()` of each. With `from_now`, it
+    leaves out what an existing topic holds already.
     """
 
-    def __init__(self, bootstrap, topic, **config):
+    def __init__(self, bootstrap, topic, from_now=False):
         self.topic, self.messages, self.arrivals = topic, [], []
         self._consumer = Consumer(
             {
@@ -27,9 +29,12 @@ class LiveReader:
                 "reconnect.backoff.max.ms": 500,
                 "log_level": 0,
             }
-            | config
         )
         self._partitions, self._stopping = 0, threading.Event()
+        if from_now:
+            self._assign_new_partitions(
+                lambda place: self._consumer.get_watermark_offsets(place)[1]
+            )
         self._threads = [
             threading.Thread(target=work, daemon=True) for work in (self._read, self._follow)
         ]
@@ -45,15 +50,17 @@ class LiveReader:
 
     def _follow(self):
         while not self._stopping.wait(1 if self._partitions else 0.1):
-            try:
-                count = len(self._consumer.list_topics(self.topic, 1).topics[self.topic].partitions)
-            except KafkaException:
-                continue
-            new = range(self._partitions, count)
-            if new:
-                places = [TopicPartition(self.topic, number, OFFSET_BEGINNING) for number in new]
-                self._consumer.incremental_assign(places)
-                self._partitions = count
+            with contextlib.suppress(KafkaException):
+                self._assign_new_partitions(lambda place: OFFSET_BEGINNING)
+
+    def _assign_new_partitions(self, start_of):
+        count = len(self._consumer.list_topics(self.topic, 5).topics[self.topic].partitions)
+        places = [TopicPartition(self.topic, number) for number in range(self._partitions, count)]
+        for place in places:
+            place.offset = start_of(place)
+        if places:
+            self._consumer.incremental_assign(places)
+            self._partitions = count
 
     def answers(self):
         """The values so far, parsed, in the order of their partitions and then of their arrival."""
