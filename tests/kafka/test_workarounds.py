@@ -7,11 +7,10 @@ import contextlib
 import itertools
 import socket
 import threading
-import time
 import types
 
 import pytest
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import CorruptRecordError, KafkaTimeoutError
 from kafka.net.selector import NetworkSelector
 from kafka.net.transport import KafkaTCPTransport
@@ -19,38 +18,9 @@ from kafka.net.transport import KafkaTCPTransport
 from nsda_stream.kafka import ServiceError, workarounds
 from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.workarounds import in_background
+from tests.kafka.bare_client import bare_consumer, leave_an_empty_abort_marker, read_all
+from tests.kafka.cluster import QUICK_COMPACTION
 from tests.kafka.harness import PATIENCE, wait_for
-
-QUICK_COMPACTION = {
-    "cleanup_policy": "compact",
-    "segment_ms": "100",
-    "delete_retention_ms": "100",
-    "min_cleanable_dirty_ratio": "0.01",
-}
-
-
-def bare_consumer(pipeline, **settings):
-    return KafkaConsumer(
-        bootstrap_servers=pipeline.bootstrap,
-        isolation_level="read_committed",
-        fetch_max_wait_ms=50,
-        **settings,
-    )
-
-
-def read_all(consumer, topic):
-    place, records = TopicPartition(topic, 0), []
-    with consumer:
-        consumer.assign([place])
-        consumer.seek(place, 0)
-        end = consumer.end_offsets([place])[place]
-        wait_for(
-            lambda: (
-                records.extend(consumer.poll(100).get(place, ())) or consumer.position(place) >= end
-            ),
-            "the end of the topic",
-        )
-    return records
 
 
 @pytest.mark.usefixtures("apache")
@@ -58,26 +28,11 @@ def test_an_abort_marker_that_compaction_has_emptied_is_passed(pipeline):
     topic = pipeline.state
     pipeline.create(topic, **QUICK_COMPACTION)
     pipeline.send([b"kept"], keys=[b"first"], topic=topic, transaction="commit")
-    with pipeline.clients.producer(transactional_id=pipeline.group) as crashed:
-        crashed.init_transactions()
-        crashed.begin_transaction()
-        crashed.send(topic, b"aborted", b"second").get(PATIENCE)
-    with pipeline.clients.producer(transactional_id=pipeline.group) as successor:
-        successor.init_transactions()
-
-    def stops_the_bare_client():
-        pipeline.send([b"closes a segment"], keys=[b"filler"], topic=topic)
-        time.sleep(0.3)
-        try:
-            read_all(bare_consumer(pipeline), topic)
-        except RuntimeError as error:
-            return "StopIteration raised unpacking messageset" in str(error)
-
-    wait_for(stops_the_bare_client, "compaction to empty the marker")
+    leave_an_empty_abort_marker(pipeline, topic)
     pipeline.send([b"aborted too"], keys=[b"third"], topic=topic, transaction="abort")
     pipeline.send([b"last"], keys=[b"fourth"], topic=topic, transaction="commit")
     records = read_all(pipeline.clients.consumer(), topic)
-    assert [each.value for each in records if each.key != b"filler"] == [b"kept", b"last"]
+    assert [each.value for each in records if each.value] == [b"kept", b"last"]
 
 
 class Latin1(str):
