@@ -27,65 +27,99 @@ _COUNTS = (
 class Settings:
     """What a `Service` reads and writes, and how. Each field is also a key of `[kafka]`.
 
-    Raises ValueError, naming the field, for a value that cannot work.
+    Parameters
+    ----------
+    bootstrap
+        HOST:PORT of a broker, or several with commas between.
+    input
+        The topic of the records to answer.
+    output
+        The topic that gets the predictions.
+    group
+        The consumer group. It owns the models, and its instances share the partitions.
+    labels_topic
+        Labels for the input's ids, in a topic that is partitioned as the input is.
+    schema_registry
+        The URL of a Confluent schema registry. It may hold a password.
+    registry
+        Settings of the schema registry's client, from `[kafka.registry]`.
+    instance_id
+        Static membership: an instance that restarts under its name resumes at once.
+    per_key
+        Keep one model per Kafka key, rather than one per partition.
+    max_keys
+        The most keys that have a model in one partition.
+    key_ttl
+        Drop a key that has been silent this long in the stream's time: "30d", or seconds.
+    observe
+        Whether to learn from unlabelled records. None leaves it to the model or its state.
+    revisions
+        Also send a message when later labels change an earlier prediction.
+    max_waiting
+        Records that each model holds for a label: 100,000, or 1,000 with `per_key`.
+    start
+        Where a new group begins.
+    at_least_once
+        Use no transactions; a crash may then repeat predictions.
+    allow_gaps
+        Go on where input, offsets or state have been lost, rather than stop.
+    state_topic
+        The compacted topic that stores the models; by default GROUP-INPUT-state.
+    dead_letter_topic
+        The topic that reports bad records; by default OUTPUT-dead-letter.
+    replication_factor
+        Of the topics that the service creates; by default the input's.
+    batch_size
+        The most records in one poll, and so in one commit.
+    snapshot_every
+        The seconds between two snapshots of a partition that has changed.
+    broker_timeout
+        The seconds without an answer after which the service gives up.
+    metrics_port
+        The port that serves /metrics and /health, if any; 0 takes a free one.
+    metrics_host
+        The address on which `metrics_port` listens.
+    client
+        kafka-python's settings; those under "consumer" or "producer" go to that client alone.
 
+    Raises
+    ------
+    ValueError
+        For a value that cannot work. It names the field.
+
+    Examples
+    --------
     >>> settings = Settings(bootstrap="127.0.0.1:9092", input="in", output="out", group="rooms")
     >>> settings.state, settings.dead_letters
     ('rooms-in-state', 'out-dead-letter')
     """
 
     bootstrap: str
-    """HOST:PORT of a broker, or several with commas between."""
     input: str
-    """The topic of the records to answer."""
     output: str
-    """The topic that gets the predictions."""
     group: str
-    """The consumer group. It owns the models, and its instances share the partitions."""
     labels_topic: str | None = None
-    """Labels for the input's ids, in a topic that is partitioned as the input is."""
     schema_registry: str | None = field(default=None, repr=False)
-    """The URL of a Confluent schema registry. It may hold a password."""
     registry: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """Settings of the schema registry's client, from `[kafka.registry]`."""
     instance_id: str | None = None
-    """Static membership: an instance that restarts under its name resumes at once."""
     per_key: bool = False
-    """Keep one model per Kafka key, rather than one per partition."""
     max_keys: int = MAX_KEYS
-    """The most keys that have a model in one partition."""
     key_ttl: str | float | None = None
-    """Drop a key that has been silent this long in the stream's time: "30d", or seconds."""
     observe: bool | None = None
-    """Whether to learn from unlabelled records. None leaves it to the model or its state."""
     revisions: bool = False
-    """Also send a message when later labels change an earlier prediction."""
     max_waiting: int | None = None
-    """Records that each model holds for a label: 100,000, or 1,000 with `per_key`."""
     start: Literal["earliest", "latest"] = "earliest"
-    """Where a new group begins."""
     at_least_once: bool = False
-    """Use no transactions; a crash may then repeat predictions."""
     allow_gaps: bool = False
-    """Go on where input, offsets or state have been lost, rather than stop."""
     state_topic: str | None = None
-    """The compacted topic that stores the models; by default GROUP-INPUT-state."""
     dead_letter_topic: str | None = None
-    """The topic that reports bad records; by default OUTPUT-dead-letter."""
     replication_factor: int | None = None
-    """Of the topics that the service creates; by default the input's."""
     batch_size: int = 2000
-    """The most records in one poll, and so in one commit."""
     snapshot_every: float = 30.0
-    """The seconds between two snapshots of a partition that has changed."""
     broker_timeout: float = 30.0
-    """The seconds without an answer after which the service gives up."""
     metrics_port: int | None = None
-    """The port that serves /metrics and /health, if any; 0 takes a free one."""
     metrics_host: str = "127.0.0.1"
-    """The address on which `metrics_port` listens."""
     client: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """kafka-python's settings; those under "consumer" or "producer" go to that client alone."""
 
     def __post_init__(self) -> None:
         for name in _COUNTS:
@@ -147,10 +181,19 @@ class Settings:
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], **overrides: Any) -> Self:
-        """Return the settings in a config file's `[kafka]` table.
+        """Make the settings that a config file describes.
 
-        Keys of `table` that are no fields go to `client`. Each of `overrides` that is not None
-        replaces the table's value. Raises ValueError for a missing or wrong value.
+        Parameters
+        ----------
+        table
+            The file's `[kafka]` table. Its keys that are no fields go to `client`.
+        overrides
+            Fields that replace the table's, unless they are None.
+
+        Returns
+        -------
+        Settings
+            Checked; a missing or wrong value raises ValueError.
         """
         own, client = split_table(table)
         own |= {name: value for name, value in overrides.items() if value is not None}
