@@ -25,7 +25,7 @@ Item = TypeVar("Item")
 NOT_FLAT = pa.list_(pa.null())
 """The type of a column that stands for nested values which are not read."""
 CHUNK_CELLS = 1 << 19
-_KEPT_IN_MEMORY = 8
+_KEPT_IN_MEMORY = 3
 
 
 class Fault(NamedTuple):
