@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, Literal
 
 from nsda_stream.checks import whole_number
@@ -28,8 +28,27 @@ def new_learner(arguments: Mapping[str, Any]) -> Learner:
         None if lag is None else whole_number("lag", lag, least=0),
         whole_number("smooth_every", arguments["smooth_every"], least=1),
         whole_number("seed", arguments["seed"], least=0),
+        _checked_categorical(arguments["categorical"]),
     )
-    return Learner(dynamics or Adaptive(), settings, Clock(arguments["origin"], arguments["step"]))
+    absent = arguments["absent"]
+    if not isinstance(absent, str) or absent not in ("missing", "zero"):
+        raise ValueError(f"absent must be 'missing' or 'zero', not {absent!r}")
+    clock = Clock(arguments["origin"], arguments["step"])
+    learner = Learner(dynamics or Adaptive(), settings, clock, absent_is_zero=absent == "zero")
+    learner.name_as_categorical(settings.categorical or ())
+    return learner
+
+
+def _checked_categorical(names: object) -> list[Hashable] | None:
+    if names is None:
+        return None
+    if (
+        isinstance(names, str | bytes)
+        or not isinstance(names, Collection)
+        or not all(isinstance(name, Hashable) for name in names)
+    ):
+        raise TypeError(f"categorical must be a list of the names of features, not {names!r}")
+    return list(names)
 
 
 def _checked_priors(priors: Priors) -> Priors:
@@ -44,9 +63,9 @@ def _checked_priors(priors: Priors) -> Priors:
 
 
 def in_force(arguments: Mapping[str, Any], learner: Learner) -> dict[str, Any]:
-    """The arguments as `learner` took them, though the caller's dict of priors may have changed."""
-    priors = {"priors": learner.settings.priors} if "priors" in arguments else {}
-    return {**arguments, **priors}
+    """The arguments as `learner` took them, though the caller's dict or list may have changed."""
+    taken = {"priors": learner.settings.priors, "categorical": learner.settings.categorical}
+    return {name: taken.get(name, value) for name, value in arguments.items()}
 
 
 def described(dynamics: Dynamics) -> dict[str, Any]:

@@ -81,3 +81,10 @@ def stored_array(
     if (array < least).any() or (array > most).any():
         raise ValueError(f"{name} holds a value that is not from {least:g} to {most:g}")
     return array
+
+
+def distinct(role: str, names: object) -> tuple[Any, ...]:
+    """The list `names`, which holds none twice, as a tuple."""
+    if not isinstance(names, list) or len(set(names)) < len(names):
+        raise ValueError(f"the {role} must be a list that holds none twice")
+    return tuple(names)

@@ -4,7 +4,7 @@ import copy
 import inspect
 import os
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -46,6 +46,10 @@ class NSDAClassifier(base.MiniBatchClassifier):
         The steps between passes of smoothing and re-estimation.
     seed
         The source of all randomness.
+    categorical
+        The features whose numbers are codes, such as `["zip"]`. Text is a category without this.
+    absent
+        What a feature is in a row that does not name it: `"missing"`, or `"zero"` for sparse rows.
 
     Examples
     --------
@@ -70,6 +74,8 @@ class NSDAClassifier(base.MiniBatchClassifier):
         lag: int | None = 50,
         smooth_every: int = 10,
         seed: int = 0,
+        categorical: Collection[Hashable] | None = None,
+        absent: Literal["missing", "zero"] = "missing",
     ) -> None:
         vars(self).pop("_learner", None)  # so that the assignments below are plain ones
         self._lock = threading.RLock()
@@ -81,6 +87,8 @@ class NSDAClassifier(base.MiniBatchClassifier):
         self.lag = lag
         self.smooth_every = smooth_every
         self.seed = seed
+        self.categorical = categorical
+        self.absent = absent
         self._learner = new_learner(self._arguments())
 
     def _arguments(self) -> dict[str, Any]:
@@ -117,7 +125,7 @@ class NSDAClassifier(base.MiniBatchClassifier):
         Parameters
         ----------
         x
-            The features by name. None, NaN and an absent name are missing values.
+            The features by name: numbers, and text for categories. None and NaN are missing.
         y
             The label, of any hashable type.
         t
@@ -219,7 +227,7 @@ class NSDAClassifier(base.MiniBatchClassifier):
         w
             One weight for all rows, or one per row.
         """
-        names, values = frames.read_frame(X)
+        names, values, texts = frames.read_columns(X, self._learner.features.reading)
         labels, codes = frames.read_labels(y, len(values))
         for code, label in enumerate(labels):
             try:
@@ -230,7 +238,18 @@ class NSDAClassifier(base.MiniBatchClassifier):
         weights = frames.read_weights(w, len(values))
         codes[weights == 0] = NO_CLASS
         asks = np.zeros(len(values), np.bool_)
-        table = Table(names, values, labels, codes, stamps, weights, asks, *kind[1:], recalls=True)
+        table = Table(
+            names,
+            values,
+            labels,
+            codes,
+            stamps,
+            weights,
+            asks,
+            *kind[1:],
+            recalls=True,
+            texts=texts,
+        )
         with self._lock:
             self._learner.run_all_or_nothing(table)
 
@@ -244,12 +263,14 @@ class NSDAClassifier(base.MiniBatchClassifier):
         t
             One time for all rows, or one per row, where a null is no time.
         """
-        table = _unlabelled_table(X, t, asks=False)._replace(observes=True, recalls=True)
+        table = _unlabelled_table(self._learner, X, t, asks=False)._replace(
+            observes=True, recalls=True
+        )
         with self._lock:
             self._learner.run_all_or_nothing(table)
 
     def _answer_frame(self, X: Any, t: Any) -> tuple[Names, Floats]:
-        table = _unlabelled_table(X, t, asks=True)
+        table = _unlabelled_table(self._learner, X, t, asks=True)
         with self._lock:
             answers = self._learner.run(table, stop_at_refusal=True)
             raise_first_refusal(answers)
@@ -368,6 +389,9 @@ class NSDAClassifier(base.MiniBatchClassifier):
         with snapshot.blaming(source):
             arguments = dict(tree["settings"])
             dynamics = from_described(arguments.pop("dynamics"), functions)
+            for name, default in _SINCE_FIRST_RELEASE.items():
+                if arguments.get(name) == default:  # a subclass may not take it
+                    arguments.pop(name, None)
             model = cls(None if dynamics == Adaptive() else dynamics, **arguments)
             model._learner.restore(tree["model"])
             _check_names_are_storable(model._learner)
@@ -411,18 +435,22 @@ class NSDAClassifier(base.MiniBatchClassifier):
 
 
 _ARGUMENTS = tuple(inspect.signature(NSDAClassifier.__init__).parameters)[1:]
+_SINCE_FIRST_RELEASE = {"categorical": None, "absent": "missing"}
 
 
-def _unlabelled_table(X: Any, t: Any, *, asks: bool) -> Table:
-    names, values = frames.read_frame(X)
+def _unlabelled_table(learner: Learner, X: Any, t: Any, *, asks: bool) -> Table:
+    names, values, texts = frames.read_columns(X, learner.features.reading)
     size = len(values)
     stamps, kind = frames.read_times(t, size)
     codes, weights = np.full(size, NO_CLASS, np.int64), np.ones(size)
-    return Table(names, values, (), codes, stamps, weights, np.full(size, asks), *kind[1:])
+    return Table(
+        names, values, (), codes, stamps, weights, np.full(size, asks), *kind[1:], texts=texts
+    )
 
 
 def _check_names_are_storable(learner: Learner) -> None:
-    for role, names in (("label", learner.labels), ("feature name", learner.features.names)):
+    features = (*learner.features.column_of, *learner.features.reading.categorical)
+    for role, names in (("label", learner.labels), ("feature name", features)):
         for name in names:
             if not snapshot.is_storable_name(name):
                 raise TypeError(

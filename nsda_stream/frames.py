@@ -8,40 +8,66 @@ import narwhals as nw
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
+from nsda_stream.categories import named_text
 from nsda_stream.clock import Stamp, stamp_of
-from nsda_stream.features import feature_value
+from nsda_stream.dynamics.protocol import Names
+from nsda_stream.features import NUMBERS_ONLY, Reading, Texts, feature_value
 
 
 def _at_row(index: int, error: ValueError | TypeError) -> ValueError | TypeError:
     return type(error)(f"row {index}: {error}")
 
 
-def _column_values(name: Hashable, column: nw.Series[Any]) -> Floats:
-    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+def _read_column(
+    name: Hashable, column: nw.Series[Any], reading: Reading
+) -> tuple[Floats | None, list[str | None] | None]:
+    """The column's numbers and its text; either is None if it has none."""
+    is_named = name in reading.categorical
+    if not is_named and (column.dtype.is_numeric() or column.dtype == nw.Boolean):
         values = np.asarray(column.cast(nw.Float64).to_numpy(), dtype=np.float64)
         if not np.isinf(values).any():
-            return values
-    values = np.empty(len(column))
-    for index, value in enumerate(column.to_list()):
+            return values, None
+    entries = column.to_list()
+    if reading.takes_categories and set(map(type, entries)) == {str}:
+        return None, entries
+    values = np.full(len(entries), math.nan)
+    texts: list[str | None] = [None] * len(entries)
+    for index, value in enumerate(entries):
         try:
-            values[index] = feature_value(name, value)
+            if is_named or (reading.takes_categories and isinstance(value, str)):
+                texts[index] = named_text(name, value)
+            else:
+                values[index] = feature_value(name, value)
         except (ValueError, TypeError) as error:
             raise _at_row(index, error) from None
-    return values
+    if texts.count(None) == len(texts):
+        return values, None
+    return None if np.isnan(values).all() else values, texts
 
 
-def read_frame(frame: Any) -> tuple[tuple[Hashable, ...], Floats]:
-    """The names of the columns, and their values (n, columns) with NaN where missing."""
+def read_columns(frame: Any, reading: Reading) -> tuple[Names, Floats, Texts]:
+    """The names of the numeric columns, their values (n, names), and the columns of text."""
     try:
         table = nw.from_native(frame, eager_only=True)
     except TypeError:
         raise TypeError(
             f"X must be a pandas or polars DataFrame, not {type(frame).__name__}"
         ) from None
-    values = np.empty(table.shape)
-    for index, (name, column) in enumerate(zip(table.columns, table.iter_columns(), strict=True)):
-        values[:, index] = _column_values(name, column)
-    return tuple(table.columns), values
+    names: list[Hashable] = []
+    values, texts = np.empty(table.shape), {}
+    for name, column in zip(table.columns, table.iter_columns(), strict=True):
+        numbers, text = _read_column(name, column, reading)
+        if numbers is not None:
+            values[:, len(names)] = numbers
+            names.append(name)
+        if text is not None:
+            texts[name] = text
+    return tuple(names), values[:, : len(names)], texts
+
+
+def read_frame(frame: Any) -> tuple[Names, Floats]:
+    """The names of a frame's columns of numbers, and their values, with NaN where missing."""
+    return read_columns(frame, NUMBERS_ONLY)[:2]
 
 
 def _is_column(value: object) -> bool:

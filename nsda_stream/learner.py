@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
-from nsda_stream.checks import whole_number
+from nsda_stream.checks import distinct, whole_number
 from nsda_stream.clock import Clock, Stamp, stamp_of
 from nsda_stream.dynamics.protocol import (
     NO_CLASS,
@@ -22,7 +22,7 @@ from nsda_stream.dynamics.protocol import (
     sorted_names,
 )
 from nsda_stream.errors import RowRefusedError, TooOldError
-from nsda_stream.features import Features
+from nsda_stream.features import NO_TEXTS, Features, Reading, Texts
 from nsda_stream.labels import are_forms_of, check_label, with_label
 from nsda_stream.recall import NOT_FOUND, Recall
 
@@ -45,6 +45,17 @@ class Table(NamedTuple):
     observes: bool = False  # whether the rows that have no label are observed
     positions: Floats | None = None  # (n,); unless NaN, for a labelled row's missing stamp
     recalls: bool = False  # as in `Learner.observe` and `learn`; only for `run_all_or_nothing`
+    texts: Texts = NO_TEXTS  # n entries in each; a name may be among `names` too
+
+    def texts_of(self, rows: slice) -> Texts:
+        """The columns of text, for these `rows`."""
+        return {name: column[rows] for name, column in self.texts.items()}
+
+    def features(self, index: int) -> dict[Hashable, float | str]:
+        """One row's features."""
+        x: dict[Hashable, Any] = dict(zip(self.names, self.values[index].tolist(), strict=True))
+        texts = ((name, column[index]) for name, column in self.texts.items())
+        return x | {name: text for name, text in texts if text is not None}
 
     def position(self, index: int) -> float | None:
         """The position given for a row that has no stamp."""
@@ -96,17 +107,25 @@ class CentroidPath:
 class Learner:
     """A call that raises ValueError or TypeError leaves the learner as it was."""
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, clock: Clock) -> None:
+    def __init__(
+        self, dynamics: Dynamics, settings: Settings, clock: Clock, *, absent_is_zero: bool = False
+    ) -> None:
         self.dynamics = dynamics
         self.settings = settings
         self.clock = clock
-        self.features = Features(dynamics.declared_features())
+        self.takes_categories = dynamics.takes_categories
+        reading = Reading(self.takes_categories, absent_is_zero=absent_is_zero)
+        self.features = Features(dynamics.declared_features(), reading=reading)
         self.labels: Names = ()
         self.class_of: dict[Hashable, int] = {}
         self.spellings: tuple[str, ...] = ()  # of the first classes; see labels.py
         self.tracker = dynamics.start(settings)
         self.late_labels = 0
         self.recall: Recall | None = None  # until a row is observed
+
+    def name_as_categorical(self, names: Iterable[Hashable]) -> None:
+        """Take any value of the features `names` as a category from now on, also a number."""
+        self.features = self.features.with_categorical(names)
 
     def position(self, stamp: Stamp | None) -> float:
         return self.clock.now if stamp is None else self.clock.position(stamp)
@@ -156,7 +175,7 @@ class Learner:
             self.clock = clock
             clock.advance(position)
             if recalls:
-                (self.recall or self._new_recall()).add(features.row, position)
+                (self.recall or self._new_recall()).add(features.row, position, features.codes)
 
     def _new_recall(self) -> Recall:
         self.recall = Recall()
@@ -172,7 +191,8 @@ class Learner:
         recalls: bool = False,
     ) -> None:
         """A missing stamp is stood for by `position`, or with `recalls` by an observed row's."""
-        unknown = self.features.read(x)
+        features = self.features
+        unknown = features.read(x)
         try:
             class_index = self.class_of[label]
         except (KeyError, TypeError):
@@ -187,7 +207,8 @@ class Learner:
             return
         recall = self.recall if recalls else None
         if recall:
-            slot = recall.find(self.features.row, math.nan if position is None else position)
+            wanted = math.nan if position is None else position
+            slot = recall.find(features.row, wanted, features.codes)
             if slot == NOT_FOUND:
                 recall = None
             else:
@@ -195,11 +216,12 @@ class Learner:
         if position is None:
             position = clock.now
         late = position < clock.latest and position < self.tracker.oldest
-        added = self._features_to_add(unknown) if unknown else None
-        if added or class_index == NO_CLASS:
-            self._learn_with_new_names(x, added or [], label, position, weight)
+        if unknown:
+            features = features.grown(unknown, self.dynamics.fixed_width())
+        if features is not self.features or class_index == NO_CLASS:
+            self._learn_with_new_names(x, features, label, position, weight)
         else:
-            self.tracker.learn(self.features.row, class_index, position, weight)
+            self.tracker.learn(features.row, class_index, position, weight)
         self.clock = clock
         clock.advance(position)
         if late:
@@ -207,18 +229,10 @@ class Learner:
         if recall:
             recall.forget(slot)
 
-    def _features_to_add(self, unknown: dict[Hashable, float]) -> list[Hashable]:
-        """A feature gets a column with its first value, so that None for ever equals absent."""
-        observed = [name for name, value in unknown.items() if not math.isnan(value)]
-        completes_the_shapes = len(unknown) == self.dynamics.fixed_width()
-        if not self.features.names and completes_the_shapes:
-            return sorted_names(unknown)
-        return sorted_names(observed)
-
     def _learn_with_new_names(
         self,
         x: Mapping[Any, Any],
-        added: list[Hashable],
+        features: Features,
         label: Hashable,
         position: float,
         weight: float,
@@ -230,12 +244,11 @@ class Learner:
                 "a continuous target, or an id column taken for the label"
             )
         class_of = {each: index for index, each in enumerate(labels)}
-        features = Features([*self.features.names, *added])
         features.read(x)
         tracker = self.tracker
         if labels[: len(self.labels)] != self.labels:
             tracker = self._tracker_from(tracker.state(), labels[: len(self.labels)])
-        tracker = tracker.widened(features.names, labels)
+        tracker = tracker.widened(features.columns, labels)
         tracker.learn(features.row, class_of[label], position, weight)
         self.features, self.labels, self.class_of, self.tracker = (
             features,
@@ -261,7 +274,7 @@ class Learner:
                 self._run_single(table, start, answers)
                 stop += 1
             # Looking ahead only twice as far as the last stretch keeps the total work linear.
-            start, reach = stop, max(256, 2 * (reach if stop == limit else stop - start))
+            start, reach = stop, max(32, 2 * (reach if stop == limit else stop - start))
         answers.make_room(len(self.labels))
         answers.proba = answers.proba[:, : len(self.labels)]
         return answers
@@ -276,7 +289,7 @@ class Learner:
         trial = copy.copy(self)
         trial.clock, trial.recall = copy.copy(self.clock), copy.copy(self.recall)
         if self.labels:
-            trial.tracker = self.tracker.widened(self.features.names, self.labels)
+            trial.tracker = self.tracker.widened(self.features.columns, self.labels)
         raise_first_refusal(trial.run(table, stop_at_refusal=True))
         vars(self).update(vars(trial))
 
@@ -290,11 +303,9 @@ class Learner:
             return 0
         learned = table.label_codes[rows] != NO_CLASS
         novel = learned & (self._classes(table, rows) == NO_CLASS)
-        if table.names != self.features.names:
-            columns = [
-                at for at, name in enumerate(table.names) if name not in self.features.column_of
-            ]
-            novel |= learned & ~np.isnan(table.values[rows][:, columns]).all(axis=1)
+        novel |= self.features.irregular(
+            table.names, table.values[rows], table.texts_of(rows), learned
+        )
         origin = self.clock.origin
         if not self.clock.timed or origin is None or origin.dated != table.dated:
             novel |= ~np.isnan(table.stamps[rows])
@@ -309,7 +320,7 @@ class Learner:
         if observes:
             classes[~learned] = OBSERVED
         moves = classes != NO_CLASS
-        values = self.features.arrange(table.names, table.values[span])
+        values = self.features.arrange(table.names, table.values[span], table.texts_of(span))
         positions = self._positions(table, span, values, learned, moves)
         proba = np.zeros((stop - start, len(self.labels)))
         rows = Rows(values, classes, positions, table.weights[span], table.asks[span])
@@ -326,7 +337,8 @@ class Learner:
             self.late_labels += int(np.count_nonzero(answers.too_old[span] & learned & moves))
         if observes and table.recalls:
             observed = moves & ~learned
-            (self.recall or self._new_recall()).add_rows(values[observed], positions[observed])
+            recall = self.recall or self._new_recall()
+            recall.add_rows(values[observed], positions[observed], self.features.codes)
         return stop
 
     def _positions(
@@ -338,12 +350,11 @@ class Learner:
         if not (table.recalls and self.recall and learned.any()):
             return positions
         positions[np.isnan(stamps)] = math.nan
-        self.recall.take_rows(values, learned, positions)
+        self.recall.take_rows(values, learned, positions, self.features.codes)
         return self.clock.positions(stamps, table.dated, moves, positions)
 
     def _run_single(self, table: Table, index: int, answers: Answers) -> None:
-        x = dict(zip(table.names, table.values[index].tolist(), strict=True))
-        stamp, code = table.stamp(index), table.label_codes[index]
+        x, stamp, code = table.features(index), table.stamp(index), table.label_codes[index]
         given = table.position(index)
         try:
             position = answers.positions[index] = self.position(stamp) if given is None else given
@@ -377,7 +388,7 @@ class Learner:
 
     def state(self, *, with_tracker: bool = True) -> dict[str, Any]:
         return {
-            "features": list(self.features.names),
+            **self.features.state(),
             "labels": list(self.labels),
             "spellings": list(self.spellings),
             "clock": self.clock.state(),
@@ -389,10 +400,10 @@ class Learner:
     def restore(self, state: Mapping[str, Any], tracker: Tracker | None = None) -> None:
         """Check and take on a `state()`, with `tracker` if it has none; for a new learner."""
         declared = self.features.names
-        self.features = Features(_distinct("features", state["features"]))
-        self.labels = _distinct("labels", state["labels"])
+        self.features = self.features.restored(state)
+        self.labels = distinct("labels", state["labels"])
         self.class_of = {label: index for index, label in enumerate(self.labels)}
-        self.spellings = _distinct("spellings", state["spellings"])
+        self.spellings = distinct("spellings", state["spellings"])
         self.clock.restore(state["clock"])
         self.late_labels = whole_number("late_labels", state["late_labels"], least=0)
         self._check_names(declared)
@@ -415,15 +426,9 @@ class Learner:
             raise ValueError("the spellings do not fit the labels")
 
     def _tracker_from(self, state: Mapping[str, Any], labels: Names) -> Tracker:
-        tracker = self.dynamics.start(self.settings).widened(self.features.names, labels)
+        tracker = self.dynamics.start(self.settings).widened(self.features.columns, labels)
         tracker.restore(state)
         return tracker
-
-
-def _distinct(role: str, names: object) -> tuple[Any, ...]:
-    if not isinstance(names, list) or len(set(names)) < len(names):
-        raise ValueError(f"the {role} must be a list that holds none twice")
-    return tuple(names)
 
 
 def raise_first_refusal(answers: Answers) -> None:

@@ -32,7 +32,7 @@ def pickled(arguments: Mapping[str, Any], learner: Learner) -> dict[str, Any]:
         stored, model = described(learner.dynamics), learner.state()
     else:
         stored, model = _UNDESCRIBED, learner.state(with_tracker=False)
-        own["tracker"] = learner.tracker.widened(learner.features.names, learner.labels)
+        own["tracker"] = learner.tracker.widened(learner.features.columns, learner.labels)
     tree = {"settings": in_force(arguments, learner) | {"dynamics": stored}, "model": model}
     return {
         "format": snapshot.FORMAT_VERSION,

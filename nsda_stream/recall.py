@@ -25,7 +25,7 @@ NOT_FOUND = -1
 
 class _Ring(Arena):
     count: int = ints()
-    key = ints("size")  # the digest, and in the low bits how many columns the model had then
+    key = ints("size")  # the digest, and in the low bits how many numbers the model had then
     position = floats("size", fill=math.nan)  # NaN once the row has its label
     previous = ints("size")  # the number of the row before it in its bucket
     newest = ints("size", fill=NOT_FOUND)  # by bucket, the number of its last row
@@ -45,11 +45,12 @@ def _term(value: float, column: int) -> Any:
 
 
 @lane_kernel
-def _digest(row: Floats) -> int:
+def _digest(row: Floats, width: int) -> int:
+    """The codes after the `width` numbers are counted apart, as a new number moves them along."""
     digest = 0
     for column in range(len(row)):
         if not math.isnan(row[column]):
-            digest ^= _term(row[column], column)
+            digest ^= _term(row[column], column if column < width else column - width + _WIDTH)
     return digest
 
 
@@ -83,20 +84,21 @@ def _search_bucket(ring: _Ring, digest: int, widest: int, position: float) -> in
 
 
 @kernel
-def _add(memory: Floats, row: Floats, position: float) -> bool:
+def _add(memory: Floats, row: Floats, position: float, codes: int) -> bool:
     """Returns False, having done nothing, if the ring must grow first."""
     ring = _open(memory, 0)
     size = len(ring.key)
     if size < REACH and not math.isnan(ring.position[ring.count & (size - 1)]):
         return False
-    _append(ring, _digest(row) & ~_WIDTH | len(row), position)
+    width = len(row) - codes
+    _append(ring, _digest(row, width) & ~_WIDTH | width, position)
     return True
 
 
 @kernel
-def _add_rows(memory: Floats, values: Floats, positions: Floats, start: int) -> int:
+def _add_rows(memory: Floats, values: Floats, positions: Floats, codes: int, start: int) -> int:
     """Returns the index of the first row for which there was no room."""
-    while start < len(values) and _add(memory, values[start], positions[start]):
+    while start < len(values) and _add(memory, values[start], positions[start], codes):
         start += 1
     return start
 
@@ -108,12 +110,13 @@ def _add_keys(memory: Floats, keys: Any, positions: Floats) -> None:
 
 
 @kernel
-def _find(memory: Floats, row: Floats, position: float) -> int:
+def _find(memory: Floats, row: Floats, position: float, codes: int) -> int:
     ring = _open(memory, 0)
     narrowest = ring.key[max(ring.count - len(ring.key), 0) & (len(ring.key) - 1)] & _WIDTH
-    digest, width = _digest(row), len(row)
+    width = len(row) - codes
+    digest = _digest(row, width)
     slot = _search_bucket(ring, digest, width, position)
-    # The row may have been observed before the model had its last columns.
+    # The row may have been observed before the model had its last numbers.
     while slot == NOT_FOUND and width > narrowest:
         width -= 1
         if not math.isnan(row[width]):
@@ -123,25 +126,29 @@ def _find(memory: Floats, row: Floats, position: float) -> int:
 
 
 @kernel
-def _take_rows(memory: Floats, values: Floats, labelled: Bools, positions: Floats) -> None:
+def _take_rows(
+    memory: Floats, values: Floats, labelled: Bools, positions: Floats, codes: int
+) -> None:
     ring = _open(memory, 0)
     for index in range(len(values)):
-        slot = _find(memory, values[index], positions[index]) if labelled[index] else NOT_FOUND
-        if slot != NOT_FOUND:
-            positions[index], ring.position[slot] = ring.position[slot], math.nan
+        if labelled[index]:
+            slot = _find(memory, values[index], positions[index], codes)
+            if slot != NOT_FOUND:
+                positions[index], ring.position[slot] = ring.position[slot], math.nan
 
 
 class Recall:
     """Those of the last `REACH` observed rows that have had no label yet.
 
-    Rows are contiguous arrays in the model's columns, to which new ones are only appended.
+    Rows are contiguous arrays in the model's columns. The last `codes` of those hold codes, and
+    new columns are only appended, to the numbers or to the codes.
     """
 
     def __init__(self) -> None:
         self._lay_out(_FIRST_SIZE)
         row = np.empty(0)
-        self._add: Callable[..., bool] = without_dispatch(_add, row, row, 0.0)
-        self._find: Callable[..., int] = without_dispatch(_find, row, row, 0.0)
+        self._add: Callable[..., bool] = without_dispatch(_add, row, row, 0.0, 0)
+        self._find: Callable[..., int] = without_dispatch(_find, row, row, 0.0, 0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Recall.from_state, (self.state(),)
@@ -155,18 +162,18 @@ class Recall:
         self._lay_out(min(REACH, max(_FIRST_SIZE, 1 << len(keys).bit_length())))
         _add_keys(self._memory, keys, positions)
 
-    def add(self, row: Floats, position: float) -> None:
-        while not self._add(self._memory, row, position):
+    def add(self, row: Floats, position: float, codes: int = 0) -> None:
+        while not self._add(self._memory, row, position, codes):
             self._refill(*self.state().values())
 
-    def add_rows(self, values: Floats, positions: Floats) -> None:
+    def add_rows(self, values: Floats, positions: Floats, codes: int = 0) -> None:
         done = 0
-        while (done := _add_rows(self._memory, values, positions, done)) < len(values):
+        while (done := _add_rows(self._memory, values, positions, codes, done)) < len(values):
             self._refill(*self.state().values())
 
-    def find(self, row: Floats, position: float) -> int:
+    def find(self, row: Floats, position: float, codes: int = 0) -> int:
         """The slot of the latest such row at `position`, or at any if that is NaN; or NOT_FOUND."""
-        return self._find(self._memory, row, position)
+        return self._find(self._memory, row, position, codes)
 
     def position(self, slot: int) -> float:
         return float(self._ring.position[slot])
@@ -174,9 +181,9 @@ class Recall:
     def forget(self, slot: int) -> None:
         self._ring.position[slot] = math.nan
 
-    def take_rows(self, values: Floats, labelled: Bools, positions: Floats) -> None:
+    def take_rows(self, values: Floats, labelled: Bools, positions: Floats, codes: int = 0) -> None:
         """Find and forget each labelled row in turn, filling in the `positions` that are NaN."""
-        _take_rows(self._memory, values, labelled, positions)
+        _take_rows(self._memory, values, labelled, positions, codes)
 
     def state(self) -> dict[str, Any]:
         """From the oldest row that still waits. Later ones with labels count towards the reach."""

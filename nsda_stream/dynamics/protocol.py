@@ -33,13 +33,14 @@ def sorted_names(names: Iterable[Hashable]) -> list[Hashable]:
 
 @dataclass(frozen=True)
 class Settings:
-    """The classifier's arguments that concern a tracker, already checked."""
+    """The classifier's arguments that a learner and its tracker keep, already checked."""
 
     discriminant: Literal["auto", "lda", "qda"] = "auto"
     priors: Literal["uniform"] | Mapping[Hashable, float] | None = None
     lag: int | None = 50
     smooth_every: int = 10
     seed: int = 0
+    categorical: list[Hashable] | None = None
 
     def fixed_priors(self, labels: Names) -> Floats | None:
         """The priors of `labels`, summing to one, or None where they are to be tracked."""
@@ -253,6 +254,8 @@ class Dynamics(ABC):
 
     kind: ClassVar[str]
     """The name in config files and snapshots."""
+    takes_categories: ClassVar[bool] = False
+    """Whether its trackers take the columns of codes.py after their numbers."""
 
     @abstractmethod
     def start(self, settings: Settings) -> Tracker:

@@ -101,7 +101,7 @@ def test_nulls_of_every_dtype_are_missing_values():
     ("change", "words"),
     [
         ({"X": {"a": [1.0, 2.0, np.inf]}}, "row 2: feature 'a' is infinite"),
-        ({"X": {"a": [1.0, 2.0, 3.0], "b": [None, "red", None]}}, "row 1: .*'b'.*OneHotEncoder"),
+        ({"X": {"a": [1.0, 2.0, 3.0], "b": [None, "1.5", None]}}, "row 1: .*'b'.*converters"),
         ({"y": ["p", None, "q"]}, "row 1: the label is missing"),
         ({"y": ["p", "q", "no prior"]}, "row 2: priors has no entry"),
         ({"y": ["p"]}, "y has 1 entries, but X has 3 rows"),

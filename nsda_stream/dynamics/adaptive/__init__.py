@@ -20,6 +20,7 @@ class Adaptive(Dynamics):
     """
 
     kind: ClassVar[str] = "adaptive"
+    takes_categories: ClassVar[bool] = True
 
     single_filter: bool = False
 
