@@ -17,7 +17,7 @@ from nsda_stream.clock import SECOND, Clock, Stamp, date_of
 from nsda_stream.dynamics import Linear
 from nsda_stream.dynamics.linear.dating import UNKNOWN, Undated, date_rows
 from nsda_stream.dynamics.linear.given import LEARNABLE
-from nsda_stream.dynamics.linear.ranges import Ranges
+from nsda_stream.dynamics.linear.ranges import screened_rows
 from nsda_stream.dynamics.parameters import check_width, for_label, key_for
 from nsda_stream.dynamics.protocol import NO_CLASS, Names, sorted_names
 from nsda_stream.features import Features
@@ -144,8 +144,8 @@ def recover_table(
     for given in givens:
         check_width(given.width, features.names)
     values = features.arrange(table.names, table.values)
-    codes, screen = table.label_codes[is_labelled], "R" in givens[0].learn
-    ranges, labelled = _screened(values[is_labelled], codes, screen=screen)
+    codes, screens = table.label_codes[is_labelled], "R" in givens[0].learn
+    ranges, labelled = screened_rows(values[is_labelled], codes, screens=screens)
     if "R" not in givens[0].values:  # a constant's learned noise is nil, and would sway the costs
         labelled[:, ~ranges.varies] = np.nan
     dates = known[is_labelled]
@@ -229,15 +229,6 @@ def _timeline(table: Table, steps: int, settings: dict[str, Any]) -> tuple[dict[
         f"the known times lie in steps {found.min():g} to {found.max():g}, but there are only "
         f"steps 0 to {steps - 1}; check the number of steps, origin ({origin}) and step ({step})"
     )
-
-
-def _screened(values: Floats, codes: Ints, *, screen: bool) -> tuple[Ranges, Floats]:
-    ranges, kept = Ranges.empty().widened(values.shape[1], int(codes.max()) + 1), values.copy()
-    for index, code in enumerate(codes.tolist()):
-        ranges, kept[index], _, _, bounds = ranges.after(values[index], code, screen=screen)
-        if bounds is not None:
-            kept[:index][(kept[:index] < bounds[0]) | (kept[:index] > bounds[1])] = np.nan
-    return ranges, kept
 
 
 def _orders(values: Floats, codes: Ints, known: Ints, *, is_anchored: bool) -> list[Floats]:

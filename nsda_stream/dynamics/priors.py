@@ -1,6 +1,5 @@
 """Class priors by time step: fixed, or the recent class frequencies."""
 
-import bisect
 import copy
 import math
 from collections.abc import Mapping
@@ -8,12 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from nsda_stream.arrays import Floats
+from nsda_stream.arrays import Floats, Ints
+from nsda_stream.checks import stored_array
 from nsda_stream.dynamics.protocol import Names, Settings
-
-MEMORY = 200.0
-"""In rows: a step's counts fade by 1/e once this many rows belong to later steps."""
-_PSEUDO_COUNT = 1.0
+from nsda_stream.inference.frequencies import count_rows, proportions_of
 
 
 class ClassPriors:
@@ -25,68 +22,74 @@ class ClassPriors:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._fixed: Floats | None = None
-        self._classes = 0
-        # One entry for each step with rows. The arrays are never written to, so copies share them.
-        self._steps: list[float] = []
-        self._counts: list[Floats] = []
-        self._faded: list[Floats] = []
+        self.fixed: Floats | None = None
+        """The priors (classes,), unless they are tracked."""
+        # An entry for each step with rows, and then spare room.
+        self._size = 0
+        self._steps: Floats = np.empty(0)
+        self._tallies: Floats = np.empty((0, 2, 1))  # the step's own, and with the earlier ones
 
     def widened(self, labels: Names) -> Self:
-        """An independent copy for these labels, which extend the present ones."""
+        """An independent copy for these `labels`, which extend the present ones."""
         wider = copy.copy(self)
-        wider._fixed = self._settings.fixed_priors(labels)
-        wider._classes = len(labels)
-        wider._steps = list(self._steps)
-        wider._counts, wider._faded = list(self._counts), list(self._faded)
-        if len(labels) > self._classes:
-            extra = np.zeros(len(labels) - self._classes)
-            wider._counts = [np.concatenate([each, extra]) for each in self._counts]
-            wider._faded = [np.concatenate([each, extra]) for each in self._faded]
+        wider.fixed = self._settings.fixed_priors(labels)
+        wider._make_room(self._size, len(labels))
         return wider
 
+    def _make_room(self, steps: int, classes: int) -> None:
+        size, old = self._size, self._tallies[: self._size]
+        self._steps = np.concatenate([self._steps[:size], np.zeros(steps - size)])
+        self._tallies = np.zeros((steps, 2, classes + 1))
+        self._tallies[:size, :, : old.shape[2] - 1] = old[:, :, :-1]
+        self._tallies[:size, :, -1] = old[:, :, -1]
+
     def add(self, step: float, class_index: int, weight: float) -> None:
-        """Count a row, at a step not before the latest `forget_before`."""
-        if self._fixed is not None:
+        """Count a row of this class and `weight`, at a `step` not before `forget_before`'s."""
+        self.add_rows(np.array([float(step)]), np.array([class_index]), np.array([float(weight)]))
+
+    def add_rows(self, steps: Floats, classes: Ints, weights: Floats) -> None:
+        """`add` each of some rows, with the same result. The arrays are (rows,) and contiguous."""
+        if self.fixed is not None:
             return
-        at = bisect.bisect_left(self._steps, step)
-        if at == len(self._steps) or self._steps[at] != step:
-            nothing = np.zeros(self._classes)
-            self._steps.insert(at, float(step))
-            self._counts.insert(at, nothing)
-            self._faded.insert(at, nothing)
-        self._counts[at] = self._counts[at].copy()
-        self._counts[at][class_index] += weight
-        for index in range(at, len(self._steps)):
-            counts = self._counts[index]
-            kept = math.exp(-math.fsum(counts.tolist()) / MEMORY)
-            self._faded[index] = counts + kept * self._faded[index - 1] if index else counts
+        if (most := self._size + len(steps)) > len(self._steps):
+            self._make_room(most + self._size // 2, self._tallies.shape[2] - 1)
+        self._size = count_rows(self._steps, self._tallies, self._size, steps, classes, weights)
 
     def forget_before(self, step: float) -> None:
-        """Drop earlier steps, but for the last of them, which sums up the rest."""
-        dropped = bisect.bisect_left(self._steps, step) - 1
+        """Drop the steps before `step`, but for the last of them, which sums up the rest."""
+        dropped = int(self._steps[: self._size].searchsorted(float(step))) - 1
         if dropped > 0:
-            del self._steps[:dropped], self._counts[:dropped], self._faded[:dropped]
+            self._steps, self._tallies = self._steps[dropped:], self._tallies[dropped:]
+            self._size -= dropped
 
     def at(self, step: float = math.inf) -> Floats:
-        """The priors (classes,) given the rows up to and including a step. Do not write to them."""
-        if self._fixed is not None:
-            return self._fixed
-        index = bisect.bisect_right(self._steps, step) - 1
-        counts = (self._faded[index] if index >= 0 else np.zeros(self._classes)) + _PSEUDO_COUNT
-        return counts / math.fsum(counts.tolist())
+        """The priors (classes,) given the rows up to and including `step`. Do not write to them."""
+        if self.fixed is not None:
+            return self.fixed
+        index = int(self._steps[: self._size].searchsorted(float(step), "right")) - 1
+        return proportions_of(self._tally(index, 1))
+
+    def latest(self) -> tuple[float, Floats, Floats]:
+        """The latest step with rows, its own tally, and the faded tally of the steps before it."""
+        last = self._size - 1
+        step = float(self._steps[last]) if self._size else -math.inf
+        return step, self._tally(last, 0), self._tally(last - 1, 1)
+
+    def _tally(self, index: int, kind: int) -> Floats:
+        return self._tallies[index, kind] if index >= 0 else np.zeros(self._tallies.shape[2])
 
     def state(self) -> dict[str, Any]:
-        shape = (len(self._steps), self._classes)
+        """A tree for `restore`."""
         return {
-            "steps": np.array(self._steps, dtype=np.float64),
-            "counts": np.reshape(self._counts, shape),
-            "faded": np.reshape(self._faded, shape),
+            "steps": self._steps[: self._size].copy(),
+            "tallies": self._tallies[: self._size].copy(),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take on a `state()`, once widened to its labels."""
-        self._steps = state["steps"].tolist()
-        shape = (len(self._steps), self._classes)
-        self._counts = list(np.array(state["counts"], dtype=np.float64).reshape(shape))
-        self._faded = list(np.array(state["faded"], dtype=np.float64).reshape(shape))
+        steps = stored_array("the priors' steps", state["steps"], (None,))
+        if (steps[1:] <= steps[:-1]).any():
+            raise ValueError("the priors' steps do not rise")
+        shape = (len(steps), *self._tallies.shape[1:])
+        self._tallies = stored_array("the priors' tallies", state["tallies"], shape, least=0)
+        self._steps, self._size = steps, len(steps)

@@ -7,14 +7,14 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.inference.matrices import cholesky
-from nsda_stream.jit.compiled import inner_kernel, kernel
+from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel
 
 Discriminant = Literal["auto", "lda", "qda"]
 
 SHRINKAGE = 1e-10
 """Added to each variance, as a share of that feature's pooled variance."""
 _FARTHEST = 1e100  # standard deviations; the square of more could overflow
-_ROWS_A_DIMENSION = 10.0
+_ROWS_PER_FEATURE = 10.0
 
 
 def own_shares(discriminant: Discriminant, support: Floats, width: int) -> Floats:
@@ -24,7 +24,7 @@ def own_shares(discriminant: Discriminant, support: Floats, width: int) -> Float
     where the noise was given. "auto" moves from LDA to QDA as that grows.
     """
     if discriminant == "auto":
-        needed = _ROWS_A_DIMENSION * max(width, 1)
+        needed = _ROWS_PER_FEATURE * max(width, 1)
         return 1 - needed / (support + needed)
     return np.full(len(support), float(discriminant == "qda"))
 
@@ -36,13 +36,28 @@ def posterior(row: Floats, means: Floats, covs: Floats, priors: Floats, shares: 
     `means` (classes, d) and `covs` (classes, d, d) are the finite moments of a new sample, so
     `covs` includes the sample noise. `shares` (classes,) is from `own_shares`.
     """
+    proba = np.empty(len(means))
+    posterior_into(row, means, covs, priors, shares, proba)
+    return proba
+
+
+@blas_kernel
+def posterior_into(
+    row: Floats, means: Floats, covs: Floats, priors: Floats, shares: Floats, scores: Floats
+) -> None:
+    """`posterior` for other kernels, which leaves its result in `scores` (classes,).
+
+    Class j scores log prior(j) - log det S(j) / 2 - |x - mean(j)|² / 2, in the metric of
+    S(j) = share(j) cov(j) + (1 - share(j)) pooled. With shares of 1 that is the paper's
+    eq:QDAdisc, and with shares of 0 its eq:LDAdisc.
+    """
     classes, width = means.shape
     columns, scales = np.empty(width, np.int64), np.empty(width)
     size = _informative_columns(row, means, covs, priors, columns, scales)
     pooled, factor = np.zeros((size, size)), np.empty((size, size))
     for index in range(classes):
         _add_standardised(covs[index], columns, scales, priors[index], pooled)
-    scores, whitened = np.empty(classes), np.empty(size)
+    whitened = np.empty(size)
     half_log_det = 0.0
     for index in range(classes):
         if index == 0 or shares[index] > 0 or shares[index - 1] > 0:
@@ -55,7 +70,6 @@ def posterior(row: Floats, means: Floats, covs: Floats, priors: Floats, shares: 
         distance = _distance(row, means[index], columns, scales, factor, whitened)
         scores[index] = -half_log_det - 0.5 * distance
     _weigh(scores, priors)
-    return scores
 
 
 @inner_kernel

@@ -13,6 +13,8 @@ import numpy as np
 from nsda_stream.arrays import Bools, Floats
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
+_LEAST_EVIDENCE = 1e-12  # R is divided by it
+
 
 class Group(NamedTuple):
     """`Group(weight, row)` is a single row. Its arrays are never written to."""
@@ -51,8 +53,11 @@ def with_row(groups: tuple[Group, ...], row: Floats, weight: float) -> tuple[Gro
 
 
 def unit_weight(weights: Floats, draws: Floats) -> float:
-    """The weight of a typical row, among groups with these `weights` and `draws` (groups,)."""
-    return float(weights.sum() / draws.sum())
+    """The weight of a typical row, among groups with these `weights` and `draws` (groups,).
+
+    It is the geometric mean, which one vast weight does not carry away.
+    """
+    return math.exp(np.log(weights / draws) @ draws / draws.sum())
 
 
 def evidence_weights(weights: Floats, draws: Floats, unit: float) -> Floats:
@@ -61,7 +66,7 @@ def evidence_weights(weights: Floats, draws: Floats, unit: float) -> Floats:
     A group counts in rows of the weight `unit`, but never for more than its `draws`. Any more
     would claim that rows agreed exactly, and the likelihood would rise for ever as R fell.
     """
-    return np.minimum(draws, weights / unit)
+    return np.minimum(draws, np.maximum(weights / unit, _LEAST_EVIDENCE))
 
 
 @inner_kernel

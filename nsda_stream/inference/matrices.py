@@ -1,11 +1,14 @@
-"""Small dense matrices without allocation. No output may share memory with an input."""
+"""Small dense matrices without allocation. No output may share memory with an input.
+
+The products and sums are strict, so they round alike wherever they are inlined.
+"""
 
 import math
 
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel
+from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel, lane_kernel
 
 _SMALLEST_PIVOT = 1e-14  # as a share of the diagonal; anything less is rounding
 _WORTH_BLAS = 200  # multiplications
@@ -16,8 +19,9 @@ def _multiply_large(left: Floats, right: Floats, out: Floats) -> None:
     np.dot(left, right, out)
 
 
-@inner_kernel
+@lane_kernel
 def multiply(left: Floats, right: Floats, out: Floats) -> None:
+    """out = left right."""
     rows, inner = left.shape
     columns = right.shape[1]
     if rows * inner * columns > _WORTH_BLAS:
@@ -31,59 +35,97 @@ def multiply(left: Floats, right: Floats, out: Floats) -> None:
             out[i, j] = total
 
 
-@inner_kernel
+@lane_kernel
 def apply(matrix: Floats, vector: Floats, out: Floats) -> None:
+    """out = matrix vector."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    add_applied(matrix, vector, 1.0, out)
+
+
+@lane_kernel
+def add_applied(matrix: Floats, vector: Floats, weight: float, out: Floats) -> None:
+    """out += weight matrix vector."""
     for i in range(len(matrix)):
         total = 0.0
         for k in range(len(vector)):
             total += matrix[i, k] * vector[k]
-        out[i] = total
-
-
-@inner_kernel
-def add_applied_transpose(matrix: Floats, vector: Floats, weight: float, out: Floats) -> None:
-    """out += weight * matrix' vector."""
-    for i in range(len(out)):
-        total = 0.0
-        for k in range(len(vector)):
-            total += matrix[k, i] * vector[k]
         out[i] += weight * total
 
 
-@inner_kernel
-def transpose(matrix: Floats, out: Floats) -> None:
-    for i in range(len(matrix)):
-        for j in range(matrix.shape[1]):
-            out[j, i] = matrix[i, j]
-
-
-@inner_kernel
+@lane_kernel
 def assign(source: Floats, out: Floats) -> None:
+    """out = source."""
     for i in range(source.size):
         out.flat[i] = source.flat[i]
 
 
-@inner_kernel
-def add_scaled(matrix: Floats, weight: float, out: Floats) -> None:
-    for i in range(len(matrix)):
-        for j in range(matrix.shape[1]):
-            out[i, j] += weight * matrix[i, j]
+@lane_kernel
+def add_scaled(array: Floats, weight: float, out: Floats) -> None:
+    """out += weight array."""
+    for i in range(array.size):
+        out.flat[i] += weight * array.flat[i]
 
 
-@inner_kernel
+@lane_kernel
+def add_outer(left: Floats, right: Floats, weight: float, out: Floats) -> None:
+    """out += weight left right'."""
+    for i in range(len(left)):
+        for j in range(len(right)):
+            out[i, j] += weight * left[i] * right[j]
+
+
+@lane_kernel
+def add_identity(weight: float, out: Floats) -> None:
+    """out += weight I."""
+    for i in range(len(out)):
+        out[i, i] += weight
+
+
+@lane_kernel
 def symmetrise(matrix: Floats) -> None:
+    """Replace `matrix` by the mean of itself and its transpose."""
     for i in range(len(matrix)):
         for j in range(i):
             matrix[i, j] = matrix[j, i] = 0.5 * (matrix[i, j] + matrix[j, i])
 
 
-@inner_kernel
-def sandwich(outer: Floats, cov: Floats, half: Floats, turned: Floats, out: Floats) -> None:
-    """out = outer cov outer'. Leaves outer cov in `half` and its transpose in `turned`."""
-    multiply(outer, cov, half)
-    transpose(half, turned)
-    multiply(outer, turned, out)
+@lane_kernel
+def sandwich(outer: Floats, cov: Floats, product: Floats, out: Floats) -> None:
+    """out = outer cov outer', and product = outer cov. `out` may be `cov` itself."""
+    multiply(outer, cov, product)
+    multiply(product, outer.T, out)
     symmetrise(out)
+
+
+@inner_kernel
+def squared_length(vector: Floats) -> float:
+    """vector' vector."""
+    total = 0.0
+    for value in vector:
+        total += value * value
+    return total
+
+
+@inner_kernel
+def is_identity(matrix: Floats) -> bool:
+    """Whether `matrix` is exactly I."""
+    for i in range(len(matrix)):
+        for j in range(matrix.shape[1]):
+            if matrix[i, j] != (1.0 if i == j else 0.0):
+                return False
+    return bool(len(matrix) == matrix.shape[1])
+
+
+@inner_kernel
+def observed_part(cov: Floats, row: Floats, weight: float, out: Floats) -> int:
+    """out = weight cov, with zeros for the features that `row` lacks. Returns how many it has."""
+    seen = 0
+    for i in range(len(row)):
+        seen += not math.isnan(row[i])
+        for j in range(len(row)):
+            out[i, j] = 0.0 if math.isnan(row[i]) or math.isnan(row[j]) else weight * cov[i, j]
+    return seen
 
 
 @inner_kernel
@@ -141,7 +183,7 @@ def cholesky(cov: Floats, out: Floats, stand_in: float) -> float:
 
 @kernel
 def whitener(cov: Floats) -> tuple[Floats, float]:
-    """`whiten`, for Python."""
+    """The inverse Cholesky factor of `cov`, and log det `cov`; see `whiten`."""
     out = np.empty(cov.shape)
     return out, whiten(cov, out)
 

@@ -23,7 +23,7 @@ from nsda_stream import NSDAClassifier
 from nsda_stream.dynamics import Linear
 from nsda_stream.inference.kalman.backward import run_smoother
 from nsda_stream.inference.kalman.forward import run_filter
-from nsda_stream.inference.kalman.model import Model
+from nsda_stream.inference.kalman.model import LinearModel
 from nsda_stream.inference.kalman.series import Series
 
 STREAMS = ("2cdt", "gears", "occupancy", "elec2", "weather", "keystroke", "outdoor", "insects")
@@ -36,7 +36,7 @@ def simulate(width, steps):
     states = rng.normal(0, 0.1**0.5, (steps, width))
     for k in range(1, steps):
         states[k] += transition @ states[k - 1]
-    model = Model(transition, np.zeros(width), 0.1 * eye, eye, 0.2 * eye, np.zeros(width), eye)
+    model = LinearModel(transition, np.zeros(width), 0.1 * eye, eye, 0.2 * eye, np.zeros(width), eye)
     return model, rng.normal(states, 0.2**0.5)
 
 

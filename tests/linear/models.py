@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 from nsda_stream import NSDAClassifier
-from nsda_stream.inference.kalman.model import Model
+from nsda_stream.inference.kalman.model import LinearModel
 
 
 def random_cov(rng, size):
@@ -19,7 +19,7 @@ def random_model(rng, width, size=None):
     transition = rng.normal(size=(size, size))
     transition *= 0.97 / np.abs(np.linalg.eigvals(transition)).max()
     drift, noise, cov0 = 0.3 * random_cov(rng, size), random_cov(rng, width), random_cov(rng, size)
-    return Model(transition, np.zeros(size), drift, view, noise, rng.normal(size=size), cov0)
+    return LinearModel(transition, np.zeros(size), drift, view, noise, rng.normal(size=size), cov0)
 
 
 def arguments(models):

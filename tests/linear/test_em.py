@@ -6,14 +6,21 @@ import numpy as np
 import pytest
 
 from nsda_stream.dynamics import Linear
-from nsda_stream.inference.kalman.em import Draws, Point, Prior, Problem, maximise, run_em
-from nsda_stream.inference.kalman.model import Model
+from nsda_stream.inference.kalman.em import (
+    InverseWishart,
+    Iterate,
+    Prior,
+    Problem,
+    maximise,
+    run_em,
+)
+from nsda_stream.inference.kalman.model import LinearModel
 from nsda_stream.inference.kalman.series import Series
 from tests.linear.models import dense_posterior, fitted, random_cov, random_model, simulate
 
 NAMES = ("A", "Q", "R", "mean0", "cov0")
 SUBSETS = [subset for size in range(1, 6) for subset in itertools.combinations(NAMES, size)]
-TRUTH = Model(
+TRUTH = LinearModel(
     A=np.array([[0.9, 0.2], [-0.2, 0.85]]),
     offset=np.zeros(2),
     Q=np.array([[0.3, 0.1], [0.1, 0.2]]),
@@ -29,11 +36,11 @@ def random_problem(seed, learn, state_size=None):
     truth = random_model(rng, 2, state_size)
     rows, steps = simulate(rng, truth, rng.choice([0, 1, 3], size=25), missing=0.2)
     size = len(truth.A)
-    noises = (Draws(1.5, random_cov(rng, each)) for each in (size, 2, size))
+    noises = (InverseWishart(1.5, random_cov(rng, each)) for each in (size, 2, size))
     regression = rng.normal(size=size), rng.normal(size=(size, size + 1)), random_cov(rng, size + 1)
     series = Series.of_rows(rows, steps).with_gaps_filled(100)
     start = random_model(rng, 2, state_size)._replace(C=truth.C)
-    return Point(Problem(series, learn, Prior(*regression, *noises)), start), rows, steps
+    return Iterate(Problem(series, learn, Prior(*regression, *noises)), start), rows, steps
 
 
 @pytest.mark.parametrize("learn", [*SUBSETS, ("A", "offset", "Q")], ids="+".join)
@@ -43,7 +50,7 @@ def test_the_bare_m_step_never_lowers_the_objective(learn, state_size):
     start, rows, steps = random_problem(len(learn), learn, state_size)
     point = start
     for _ in range(12):
-        before, point = point.objective, Point(point.problem, maximise(point))
+        before, point = point.objective, Iterate(point.problem, maximise(point))
         assert point.objective >= before - 1e-9
     assert point.objective > start.objective
     for name in (*NAMES, "offset"):
@@ -58,12 +65,12 @@ def test_em_ends_at_a_maximum(learn):
     fit = run_em(random_problem(0, learn)[0], 2000, 1e-11)
     assert fit.converged
     assert np.diff(fit.objective).min() >= 0
-    best, rng = fit.point, np.random.default_rng(0)
+    best, rng = fit.iterate, np.random.default_rng(0)
     for name, _ in itertools.product(learn, range(10)):
         value = getattr(best.model, name)
         nudge = rng.normal(size=value.shape) * 1e-3
         nudge = nudge + nudge.T if name in ("Q", "R", "cov0") else nudge
-        moved = Point(best.problem, best.model._replace(**{name: value + nudge}))
+        moved = Iterate(best.problem, best.model._replace(**{name: value + nudge}))
         assert moved.objective < best.objective
 
 

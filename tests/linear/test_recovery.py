@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from nsda_stream import NSDAClassifier, recover_time
 from nsda_stream.dynamics import Linear
 from nsda_stream.inference.kalman import time_labels
-from nsda_stream.inference.kalman.model import Model
+from nsda_stream.inference.kalman.model import LinearModel
 from tests.linear.models import arguments, dense_posterior, random_model, simulate
 from tests.replay.helpers import nsda, summary
 
@@ -61,7 +61,7 @@ def test_no_rounds_is_the_papers_assignment_and_score():
 def test_each_refinement_places_more_rows_rightly():
     rng, eye = np.random.default_rng(0), np.eye(2)
     transition, mean0 = np.array([[1.3, 0.2], [0.9, 0.6]]), np.array([1.2, 0.5])  # the paper's
-    model = Model(transition, np.zeros(2), 0.1 * eye, eye, 0.2 * eye, mean0, 0.1 * eye)
+    model = LinearModel(transition, np.zeros(2), 0.1 * eye, eye, 0.2 * eye, mean0, 0.1 * eye)
     known, shares = Linear(**arguments({"a": model})), []
     for _ in range(20):
         rows, steps = simulate(rng, model, [10] * 5)

@@ -13,7 +13,7 @@ from river import checks
 from nsda_stream import NSDAClassifier, snapshot
 from nsda_stream.classifier import model_tree
 from nsda_stream.dynamics import Linear
-from nsda_stream.dynamics.linear.track import Track
+from nsda_stream.dynamics.linear.estimator import ClassEstimator
 from tests.linear.models import as_dict, drifting_stream, fitted, prequential
 from tests.replay.helpers import summary
 
@@ -131,9 +131,9 @@ def test_memory_is_bounded_by_the_lag(dynamics, settings):
 
 
 def test_without_a_lag_the_work_of_all_passes_is_linear(monkeypatch):
-    work, refit = [], Track.refit
+    work, refit = [], ClassEstimator.refit
     monkeypatch.setattr(
-        Track, "refit", lambda self, *args: (work.append(self.rows), refit(self, *args))
+        ClassEstimator, "refit", lambda self, *args: (work.append(self.rows), refit(self, *args))
     )
     fitted(Linear(), ROWS, TIMES, lag=None, smooth_every=1)
     assert len(ROWS) < sum(work) < 6 * len(ROWS)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.dynamics.linear.estimation import Effort, Estimation
+from nsda_stream.dynamics.linear.em_pass import EmPass, StoppingRule
 from nsda_stream.dynamics.linear.given import Given
-from nsda_stream.dynamics.linear.memory import Memory
 from nsda_stream.dynamics.linear.ranges import Ranges
-from nsda_stream.dynamics.linear.starts import Surroundings, starting_model, state_variance
+from nsda_stream.dynamics.linear.retired import RetiredSums
+from nsda_stream.dynamics.linear.starts import PooledEstimates, starting_model, state_variance
 from nsda_stream.inference.kalman.backward import run_smoother
 from nsda_stream.inference.kalman.forward import Filtered, run_filter
-from nsda_stream.inference.kalman.model import LARGEST, Model
+from nsda_stream.inference.kalman.model import LARGEST, LinearModel
 from nsda_stream.inference.kalman.series import Series
 from nsda_stream.inference.kalman.time_labels import cheapest_steps, component_costs
 
@@ -64,7 +64,7 @@ class _Search:
     def __init__(self, rows: Undated, given: Given, ranges: Ranges, rounds: int) -> None:
         self._rows, self._given, self._rounds = rows, given, rounds
         self._arrays = given.arrays(rows.label, rows.values.shape[1])
-        self._around = Surroundings(ranges, _FIRST_DRIFT, None)
+        self._pooled = PooledEstimates(ranges, _FIRST_DRIFT, None)
         self._is_open = rows.known == UNKNOWN
         self._open_values = rows.values[self._is_open]
         self._all_steps = np.arange(float(rows.steps))
@@ -108,24 +108,26 @@ class _Search:
             filtered = run_filter(model._replace(mean0=self._arrays["mean0"], cov0=cov0), series)
         return Dating(steps, float(filtered.log_likelihood.sum()))
 
-    def _starting_model(self, steps: Ints) -> Model:
+    def _starting_model(self, steps: Ints) -> LinearModel:
         values = self._rows.values
         first = values[np.where(steps == UNKNOWN, self._rows.steps, steps).argmin()]
-        return starting_model(self._arrays, self._around, first)
+        return starting_model(self._arrays, self._pooled, first)
 
-    def _fit(self, model: Model, steps: Ints, searches: int) -> tuple[Model, Series, Filtered]:
+    def _fit(
+        self, model: LinearModel, steps: Ints, searches: int
+    ) -> tuple[LinearModel, Series, Filtered]:
         is_dated = steps != UNKNOWN
         series = Series.of_rows(self._rows.values[is_dated], steps[is_dated], self._all_steps)
         if not self._given.learn or not is_dated.any():
             return model, series, run_filter(model, series)
         learn = set(self._given.learn) | ({"offset"} if self._given.has_offset else set())
-        memory = Memory.blank(*model.C.shape)._replace(centre=model.mean0)
-        estimation = Estimation(self._arrays, learn, series, model, memory, self._around)
-        effort = Effort(min(self._given.max_iterations, 2), self._given.tolerance, searches)
-        point = estimation.run(effort).point
-        return point.model, series, point.filtered
+        retired = RetiredSums.blank(*model.C.shape)._replace(centre=model.mean0)
+        em = EmPass(self._arrays, learn, series, model, retired, self._pooled)
+        stopping = StoppingRule(min(self._given.max_iterations, 2), self._given.tolerance, searches)
+        iterate = em.run(stopping).iterate
+        return iterate.model, series, iterate.filtered
 
-    def _assigned(self, model: Model, series: Series, filtered: Filtered) -> Ints:
+    def _assigned(self, model: LinearModel, series: Series, filtered: Filtered) -> Ints:
         mean, cov, _ = run_smoother(filtered, series)
         if not np.abs(cov).max(initial=0.0) + np.square(mean).max(initial=0.0) < LARGEST:
             raise OverflowError(self._rows.steps)

@@ -1,246 +1,253 @@
 """The steps that one class keeps, with the filter's state at each."""
 
-import bisect
 import copy
 import math
-import operator
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.groups import Group
-from nsda_stream.inference.kalman.backward import (
-    Smoothed,
-    State,
-    run_smoother,
-    smooth_back,
-    within_gap,
-)
-from nsda_stream.inference.kalman.forward import Filtered, run_filter, update
-from nsda_stream.inference.kalman.model import Model, forecast
-from nsda_stream.inference.kalman.series import Samples, Series
+from nsda_stream.inference.kalman.backward import Smoothed, smooth_back, within_gap
+from nsda_stream.inference.kalman.forward import run_filter
+from nsda_stream.inference.kalman.model import LinearModel, State, forecast
+from nsda_stream.inference.kalman.series import Series
 
-_STEP = operator.itemgetter(0)
+_SHORT_BLOCK = 128  # steps; such a block is rewritten whole
 
 
-class Node(NamedTuple):
-    """One step. Nothing in a node is ever written to, so copies of a history share them."""
+class Estimates(NamedTuple):
+    """The filter's results at some successive steps."""
 
-    step: float
-    groups: Mapping[bytes, Group]  # by pattern of missing values
-    mean: Floats
-    cov: Floats
-    log_likelihood: float
+    steps: Floats  # (steps,)
+    mean: Floats  # (steps, n)
+    cov: Floats  # (steps, n, n)
+    log_likelihood: Floats  # (steps,)
+
+    def part(self, start: int, stop: int | None = None) -> "Estimates":
+        """Those from the index `start` up to `stop`."""
+        return Estimates(*(each[start:stop] for each in self))
 
 
 class History:
-    """Steps without samples have no node, but for the first, whose prior is the model's own.
+    """Steps without rows are not listed, but for the first, whose prior is the model's own.
 
-    When old steps retire, the last of them stays as that first node, and `model.mean0` and
-    `model.cov0` become its filtered moments. So the steps kept are smoothed given all samples.
-    Methods raise OverflowError, with the gap, where a forecast does; nothing changes then.
+    When old steps retire, the last of them stays as that first step, and `model.mean0` and
+    `model.cov0` become its filtered moments. So the steps kept are smoothed given all rows.
+
+    The steps lie in blocks that are never written to, so copies share them, and a change costs
+    time only for the steps after it. The filter runs when its results are needed; they do not
+    depend on when that is, nor on where the blocks end. Methods raise OverflowError, with the gap,
+    where a forecast does, and nothing changes then.
     """
 
-    def __init__(self, model: Model, *, is_pinned: bool) -> None:
+    def __init__(self, model: LinearModel, series: Series, *, is_pinned: bool) -> None:
         self.model = model
-        self.is_pinned = is_pinned  # the first node is step 0, or stands for retired steps
+        self.unit_weight = 1.0  # of a row whose noise is R
+        self.is_pinned = is_pinned  # the first step is step 0, or stands for retired steps
         self.is_whole = True  # nothing has retired
-        self.nodes = [Node(0.0, {}, model.mean0, model.cov0, 0.0)]
-        self._retired_log_likelihood = 0.0
-        self._smoothed: Smoothed | None = None  # of the last nodes, once a query has needed them
+        self.retired_log_likelihood = 0.0
+        self._blocks = [series]
+        self._estimates: list[Estimates] = []  # of the first blocks
+        self._smoothed: Smoothed | None = None  # of the last steps, once a query has needed them
 
     def copy(self) -> Self:
+        """An independent copy."""
         twin = copy.copy(self)
-        twin.nodes = list(self.nodes)
+        twin._blocks, twin._estimates = list(self._blocks), list(self._estimates)
         return twin
+
+    def __len__(self) -> int:
+        return sum(len(block.steps) for block in self._blocks)
+
+    @property
+    def first_step(self) -> float:
+        """The earliest step kept."""
+        return float(self._blocks[0].steps[0])
+
+    @property
+    def last_step(self) -> float:
+        """The latest step kept."""
+        return float(self._blocks[-1].steps[-1])
 
     @property
     def log_likelihood(self) -> float:
-        return self._retired_log_likelihood + sum(node.log_likelihood for node in self.nodes)
+        """Of all rows; those that have retired count under the model of that time."""
+        return self.retired_log_likelihood + float(self.estimates().log_likelihood.sum())
 
-    def index_after(self, step: float) -> int:
-        return bisect.bisect_right(self.nodes, step, key=_STEP)
+    def count_from(self, step: float) -> int:
+        """How many of the steps kept are `step` or later."""
+        count = 0
+        for block in reversed(self._blocks):
+            earlier = int(block.steps.searchsorted(step))
+            count += len(block.steps) - earlier
+            if earlier:
+                break
+        return count
 
     def series(self) -> Series:
-        return self._series_of(self.nodes)
+        """All the steps kept, with the rows' own weights."""
+        return Series.joined(self._blocks)
 
-    def _series_of(self, nodes: list[Node]) -> Series:
-        groups = [node.groups.values() for node in nodes]
-        return Series.of_groups([node.step for node in nodes], groups, len(self.model.R))
+    def series_from(self, step: float) -> Series:
+        """The steps from `step` on."""
+        taken = self.copy()._take_from(step)
+        return taken.part(int(taken.steps.searchsorted(step)))
 
-    def add(self, step: float, row: Floats, weight: float) -> None:
-        """Add a sample, which the history keeps, and filter again from its step on."""
-        nodes, model = self.nodes, self.model
-        stop = len(nodes) if step >= nodes[-1].step else self.index_after(step)
-        if not self.is_pinned and not nodes[0].groups:
-            start, stop, node = 0, 1, nodes[0]._replace(step=step)
-        elif stop == 0:
-            start, node = 0, Node(step, {}, model.mean0, model.cov0, 0.0)
-        elif nodes[stop - 1].step == step:
-            start, node = stop - 1, nodes[stop - 1]
-        else:
-            start, node = stop, Node(step, {}, *self._forecast(nodes[stop - 1], step), 0.0)
-        mean, cov, density = update(model, node.mean, node.cov, row, weight)
-        if math.isnan(density):
+    def add_rows(self, steps: Floats, rows: Floats, weights: Floats) -> None:
+        """Add `rows` (rows, d) of these `weights` at `steps`, which never fall. Checks nothing."""
+        is_blank = not self.is_pinned and not len(self._blocks[0].samples.weights)
+        taken = self._take_from(-math.inf if is_blank else steps[0])
+        self._blocks.append(
+            (taken.part(0, 0) if is_blank else taken).with_rows(steps, rows, weights)
+        )
+
+    def with_row(self, step: float, row: Floats, weight: float) -> Self:
+        """A copy with one more row. Raises ValueError if the filter overflows on it."""
+        twin = self.copy()
+        twin.add_rows(np.array([step]), np.array([row]), np.array([weight]))
+        changed = twin.last(twin.count_from(step))
+        for each in changed.steps[:2].tolist():
+            twin.predicted(each)  # raises where a forecast overflows
+        if not _is_finite(changed.mean, changed.cov) or np.isnan(changed.log_likelihood[0]):
             raise ValueError(f"the filter overflows on this row, whose weight is {weight:g}")
-        groups = _by_pattern([Group(weight, row)], node.groups)
-        changed = [Node(step, groups, mean, cov, node.log_likelihood + density)]
-        if stop < len(nodes):
-            changed += self._filtered_after(changed[0], nodes[stop:])
-        nodes[start:] = changed
+        return twin
+
+    def replace_from(self, step: float, later: Series) -> None:
+        """Put `later` in place of the steps from `step` on."""
+        taken = self._take_from(step)
+        joined = Series.joined([taken.part(0, int(taken.steps.searchsorted(step))), later])
+        if len(joined.steps):
+            self._blocks.append(joined)
+
+    def _take_from(self, step: float) -> Series:
+        """Remove and return the steps from `step` on, and perhaps a short block before them."""
+        blocks, taken = self._blocks, []
+        while blocks and blocks[-1].steps[0] >= step:
+            taken.append(blocks.pop())
+        if blocks and len(blocks[-1].steps) <= _SHORT_BLOCK:
+            taken.append(blocks.pop())
+        elif blocks:
+            kept = int(blocks[-1].steps.searchsorted(step))
+            taken.append(blocks[-1].part(kept))
+            blocks[-1] = blocks[-1].part(0, kept)
+            if len(self._estimates) >= len(blocks):
+                self._estimates[len(blocks) - 1] = self._estimates[len(blocks) - 1].part(0, kept)
+        del self._estimates[len(blocks) :]
         self._smoothed = None
+        return Series.joined(taken[::-1])
 
-    def _forecast(self, node: Node, step: float) -> State:
-        return forecast(self.model, node.mean, node.cov, step - node.step)
+    def remodel(self, model: LinearModel, unit_weight: float | None = None) -> None:
+        """Filter again under another `model`, and perhaps another `unit_weight`."""
+        unit_weight, series = unit_weight or self.unit_weight, self.series()
+        estimates = _filtered(model, series, unit_weight)
+        if not _is_finite(estimates.mean[-1], estimates.cov[-1]):
+            raise OverflowError(self.last_step - self.first_step)
+        self.model, self.unit_weight = model, unit_weight
+        self._blocks, self._estimates, self._smoothed = [series], [estimates], None
 
-    def _filtered_after(self, first: Node, later: list[Node]) -> list[Node]:
-        mean, cov = self._forecast(first, later[0].step)
-        filtered = run_filter(self.model._replace(mean0=mean, cov0=cov), self._series_of(later))
-        return _with_moments(later, filtered.mean, filtered.cov, filtered.log_likelihood)
-
-    def remodel(self, model: Model, series: Series | None = None) -> None:
-        """Filter again under another model. `series` saves building `self.series()` anew."""
-        self.adopt(model, run_filter(model, series or self.series()))
-
-    def adopt(self, model: Model, filtered: Filtered) -> None:
-        if not (np.isfinite(filtered.cov[-1]).all() and np.isfinite(filtered.mean[-1]).all()):
-            raise OverflowError(self.nodes[-1].step - self.nodes[0].step)
-        self.nodes = _with_moments(self.nodes, *filtered[:3])
-        self.model, self._smoothed = model, None
-
-    def rewrite(self, change: Callable[[Group], Group]) -> None:
-        """Change every group; `remodel` must follow."""
-        self.nodes = [
-            node._replace(groups=_by_pattern(map(change, node.groups.values()), {}))
-            for node in self.nodes
-        ]
+    def rewrite(self, change: Callable[[Floats], Floats]) -> None:
+        """Replace the groups' means (groups, d) by `change` of them, as in `Series.with_means`."""
+        series = self.series()
+        self._blocks = [series.with_means(change(series.samples.means))]
+        self._estimates, self._smoothed = [], None
 
     def retire(self, count: int) -> None:
-        """Drop the samples of the first `count` nodes."""
-        last = self.nodes[count - 1]
-        self._retired_log_likelihood += sum(node.log_likelihood for node in self.nodes[:count])
-        self.model = self.model._replace(mean0=last.mean, cov0=last.cov)
-        self.nodes[:count] = [last._replace(groups={}, log_likelihood=0.0)]
+        """Drop the rows of the first `count` steps."""
+        estimates, series = self.estimates(), self.series()
+        self.retired_log_likelihood += float(estimates.log_likelihood[:count].sum())
+        kept = Estimates(*(each[count - 1 :].copy() for each in estimates))
+        kept.log_likelihood[0] = 0.0
+        self.model = self.model._replace(mean0=kept.mean[0].copy(), cov0=kept.cov[0].copy())
+        self._blocks, self._estimates = [series.part(count).after(kept.steps[0])], [kept]
         self.is_pinned, self.is_whole, self._smoothed = True, False, None
+
+    def estimates(self) -> Estimates:
+        """The filter's results at all the steps kept."""
+        return self.last(len(self))
+
+    def last(self, count: int) -> Estimates:
+        """The filter's results at the last `count` steps, or at all if they are fewer."""
+        for block in self._blocks[len(self._estimates) :]:
+            if self._estimates:
+                steps, means, covs, _ = self._estimates[-1]
+                model = self.model._replace(mean0=means[-1], cov0=covs[-1])
+                estimates = _filtered(model, block.after(steps[-1]), self.unit_weight).part(1)
+            else:
+                estimates = _filtered(self.model, block, self.unit_weight)
+            self._estimates.append(estimates)
+        parts = []
+        for estimates in reversed(self._estimates):
+            parts.append(estimates.part(-count))
+            if (count := count - len(estimates.steps)) <= 0:
+                break
+        if len(parts) == 1:
+            return parts[0]
+        return Estimates(*map(np.concatenate, zip(*parts[::-1], strict=True)))
 
     def first_values(self) -> Floats:
         """The earliest value kept of each feature (d,), or NaN."""
-        values = np.full(len(self.model.R), np.nan)
-        for node in self.nodes:
-            for group in node.groups.values():
-                values = np.where(np.isnan(values), group.mean, values)
-            if not np.isnan(values).any():
-                break
-        return values
+        means = self.series().samples.means
+        if not len(means):
+            return np.full(means.shape[1], np.nan)
+        return np.asarray(means[np.isnan(means).argmin(axis=0), np.arange(means.shape[1])])
 
     def squared_residuals(self) -> Floats:
         """The mean square (d,) of the groups' distances from the filtered centroid."""
-        view = self.model.C
-        residuals = [
-            group.mean - view @ node.mean for node in self.nodes for group in node.groups.values()
-        ]
+        samples, centroids = self.series().samples, self.estimates().mean @ self.model.C.T
+        residuals = samples.means - centroids.repeat(np.diff(samples.starts), axis=0)
         return np.asarray(np.nansum(np.square(residuals), axis=0) / len(residuals))
 
     def smoothed_at(self, step: float) -> State:
-        """The state's moments at any step, given all samples."""
-        nodes = self.nodes
-        if step >= nodes[-1].step:
-            return self._forecast(nodes[-1], step)
-        after = self.index_after(step)
-        if after == 0:  # before the class appeared, it is taken to have wandered
-            mean, cov = self._smoothed_node(0)
-            return mean, cov + (nodes[0].step - step) * self.model.Q
-        before = nodes[after - 1]
-        if before.step == step:
-            return self._smoothed_node(after - 1)
-        since, until = step - before.step, nodes[after].step - step
-        filtered = (before.mean, before.cov)
-        return within_gap(self.model, filtered, since, until, self._smoothed_node(after))
+        """The state's moments at any `step`, given all rows."""
+        later = self.count_from(math.nextafter(step, math.inf))
+        steps, means, covs, _ = self.last(later + 1)
+        if not later:
+            return forecast(self.model, means[0], covs[0], step - steps[0])
+        if len(steps) == later:  # before the class appeared, it is taken to have wandered
+            mean, cov = self._smoothed_back(later)
+            return mean, cov + (steps[0] - step) * self.model.Q
+        if steps[0] == step:
+            return self._smoothed_back(later + 1)
+        since, until = step - steps[0], steps[1] - step
+        return within_gap(self.model, (means[0], covs[0]), since, until, self._smoothed_back(later))
 
-    def _smoothed_node(self, index: int) -> State:
-        back = len(self.nodes) - index
+    def _smoothed_back(self, back: int) -> State:
         if self._smoothed is None or len(self._smoothed.mean) < back:
             # Twice as far as asked, so that a walk into the past costs linear time.
-            steps, _, means, covs, _ = zip(*self.nodes[-2 * back :], strict=True)
-            self._smoothed = smooth_back(self.model, *map(np.array, (steps, means, covs)))
+            self._smoothed = smooth_back(self.model, *self.last(2 * back)[:3])
         return self._smoothed.mean[-back], self._smoothed.cov[-back]
 
-    def predicted_cov(self, step: float) -> Floats:
-        """The state's covariance given the samples of earlier steps only."""
-        earlier = bisect.bisect_left(self.nodes, step, key=_STEP)
-        return self._forecast(self.nodes[earlier - 1], step)[1] if earlier else self.model.cov0
+    def predicted(self, step: float) -> State:
+        """The state's moments at `step`, given the rows of earlier steps only."""
+        steps, means, covs, _ = self.last(self.count_from(step) + 1)
+        if steps[0] >= step:
+            return self.model.mean0, self.model.cov0
+        return forecast(self.model, means[0], covs[0], step - steps[0])
 
     def path(self, steps: Floats) -> State:
-        """`smoothed_at` for rising steps: means (steps, n) and covariances (steps, n, n)."""
-        series = self.series()
+        """`smoothed_at` for rising `steps`: means (steps, n) and covariances (steps, n, n)."""
         self.smoothed_at(float(steps[-1]))  # raises where the forecast overflows
-        if np.diff(series.steps, append=steps[-1]).max() > self.model.reach:
+        series = self.series()
+        if np.diff(series.steps, append=steps[-1]).max() > self.model.horizon:
             means, covs = zip(*map(self.smoothed_at, steps.tolist()), strict=True)
             return np.array(means), np.array(covs)
+        if np.array_equal(steps, series.steps):
+            return smooth_back(self.model, *self.last(len(steps))[:3])[:2]
         within = np.maximum(steps, series.steps[0])
-        series = series.including(within)
-        smoothed = run_smoother(run_filter(self.model, series), series)
-        at = np.searchsorted(series.steps, within)
-        return smoothed.mean[at], smoothed.cov[at] + (within - steps)[:, None, None] * self.model.Q
-
-    def state(self) -> dict[str, Any]:
-        series = self.series()
-        _, _, means, covs, densities = zip(*self.nodes, strict=True)
-        return {
-            "model": self.model._asdict(),
-            "is_pinned": self.is_pinned,
-            "is_whole": self.is_whole,
-            "steps": series.steps,
-            "samples": series.samples._asdict(),
-            "means": np.array(means),
-            "covs": np.array(covs),
-            "log_likelihoods": np.array(densities),
-            "retired_log_likelihood": self._retired_log_likelihood,
-        }
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        model, series = Model(**state["model"]), Series(state["steps"], Samples(**state["samples"]))
-        steps, (width, size) = series.steps.tolist(), self.model.C.shape
-        # The kernels do not check bounds.
-        shapes = [each.shape for each in (*model[:-1], state["means"], state["covs"])]
-        expected = [
-            *(each.shape for each in self.model[:-1]),
-            (len(steps), size),
-            (len(steps), size, size),
-        ]
-        if shapes != expected or series.samples.scatters.shape[1:] != (width, width):
-            raise ValueError("a class's arrays do not fit its features")
-        self.nodes = [
-            Node(step, _by_pattern(series.groups_at(index), {}), model.mean0, model.cov0, 0.0)
-            for index, step in enumerate(steps)
-        ]
-        self.nodes = _with_moments(
-            self.nodes, state["means"], state["covs"], state["log_likelihoods"]
-        )
-        self.model, self._smoothed = model, None
-        self.is_pinned, self.is_whole = bool(state["is_pinned"]), bool(state["is_whole"])
-        self._retired_log_likelihood = float(state["retired_log_likelihood"])
+        filled = _filtered(self.model, series.including(within), self.unit_weight)
+        mean, cov, _ = smooth_back(self.model, *filled[:3])
+        at, early = filled.steps.searchsorted(within), np.flatnonzero(within > steps)
+        mean, cov = mean[at], cov[at]
+        cov[early] += (within - steps)[early, None, None] * self.model.Q
+        return mean, cov
 
 
-def _by_pattern(groups: Iterable[Group], known: Mapping[bytes, Group]) -> dict[bytes, Group]:
-    merged = dict(known)
-    for group in groups:
-        pattern = np.isnan(group.mean).tobytes()
-        merged[pattern] = _merged(merged[pattern], group) if pattern in merged else group
-    return merged
+def _filtered(model: LinearModel, series: Series, unit_weight: float) -> Estimates:
+    if unit_weight != 1:
+        series = series.reweighted(series.samples.weights / unit_weight)
+    return Estimates(series.steps, *run_filter(model, series)[:3])
 
 
-def _merged(group: Group, other: Group) -> Group:
-    both = group.with_row(other.mean, other.weight)
-    return both if other.scatter is None else both._replace(scatter=both.scatter + other.scatter)
-
-
-def _with_moments(nodes: list[Node], means: Floats, covs: Floats, densities: Floats) -> list[Node]:
-    # Copies, or each node would keep the whole of an earlier pass's arrays alive.
-    moments = zip(nodes, means, covs, densities.tolist(), strict=True)
-    return [
-        Node(node.step, node.groups, mean.copy(), cov.copy(), density)
-        for node, mean, cov, density in moments
-    ]
+def _is_finite(mean: Floats, cov: Floats) -> bool:
+    return bool(np.isfinite(mean).all() and np.isfinite(cov).all())

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
 from nsda_stream.dynamics.linear.ranges import Ranges
-from nsda_stream.inference.kalman.model import Model
+from nsda_stream.inference.kalman.model import LinearModel
 
 FIRST_DRIFT = 0.01
 """Q as a share of R, over the stream's first gap."""
@@ -15,7 +15,7 @@ VAGUENESS = 10.0
 """cov0 as a multiple of the features' variances."""
 
 
-class Surroundings(NamedTuple):
+class PooledEstimates(NamedTuple):
     """What the other classes, and the stream as a whole, suggest for a class."""
 
     ranges: Ranges
@@ -35,46 +35,48 @@ def is_identity(matrix: Floats) -> bool:
     return np.array_equal(matrix, np.eye(len(matrix)))
 
 
-def state_variance(view: Floats, variance: Floats) -> Floats:
+def state_variance(C: Floats, variance: Floats) -> Floats:
     """Variances (n,) of the state that go with those (d,) of the features."""
-    if is_identity(view):
+    if is_identity(C):
         return variance
-    mapped = np.asarray(np.linalg.pinv(view) ** 2 @ variance)
-    is_seen = view.any(axis=0) & (mapped > 0)
+    mapped = np.asarray(np.linalg.pinv(C) ** 2 @ variance)
+    is_seen = C.any(axis=0) & (mapped > 0)
     return np.where(is_seen, mapped, mapped[is_seen].mean() if is_seen.any() else 1.0)
 
 
-def noise_shape(view: Floats, noise: Floats, variance: Floats) -> Floats:
+def noise_shape(C: Floats, noise: Floats, variance: Floats) -> Floats:
     """R in the space of the state, and positive definite: the shape that Q is expected to have."""
     floor = 1e-12 * variance + 1e-9 * np.diag(noise)
-    if is_identity(view):
+    if is_identity(C):
         return np.asarray(noise + np.diag(floor))
-    return np.diag(state_variance(view, np.diag(noise) + floor))
+    return np.diag(state_variance(C, np.diag(noise) + floor))
 
 
-def starting_model(given: Mapping[str, Floats], around: Surroundings, first: Floats) -> Model:
+def starting_model(
+    given: Mapping[str, Floats], pooled: PooledEstimates, first: Floats
+) -> LinearModel:
     """`first` (d,) holds the class's earliest values, or NaN."""
-    view, variance = given["C"], around.variance(given)
-    size = view.shape[1]
-    noise = given.get("R", np.diag(variance) if around.noise is None else around.noise)
-    seat = np.where(np.isnan(first), around.ranges.mean, first)
-    seat = seat if is_identity(view) else np.linalg.pinv(view) @ seat
-    mean0 = given.get("mean0", seat)
-    vague = VAGUENESS * state_variance(view, variance) + (seat - mean0) ** 2
-    return Model(
+    C, variance = given["C"], pooled.variance(given)
+    size = C.shape[1]
+    noise = given.get("R", np.diag(variance) if pooled.noise is None else pooled.noise)
+    start = np.where(np.isnan(first), pooled.ranges.mean, first)
+    start = start if is_identity(C) else np.linalg.pinv(C) @ start
+    mean0 = given.get("mean0", start)
+    vague = VAGUENESS * state_variance(C, variance) + (start - mean0) ** 2
+    return LinearModel(
         given.get("A", np.eye(size)),
         np.zeros(size),
-        given.get("Q", around.drift * noise_shape(view, noise, variance)),
-        view,
+        given.get("Q", pooled.drift * noise_shape(C, noise, variance)),
+        C,
         noise,
         mean0,
         given.get("cov0", np.diag(vague)),
     )
 
 
-def state_columns(view: Floats, columns: Bools) -> Bools:
+def state_columns(C: Floats, columns: Bools) -> Bools:
     """The coordinates of the state (n,) that these features (d,) show, or that none does."""
-    return np.asarray(view[columns].any(axis=0) | ~view.any(axis=0))
+    return np.asarray(C[columns].any(axis=0) | ~C.any(axis=0))
 
 
 def spliced(old: Floats, new: Floats, columns: Bools) -> Floats:

@@ -1,314 +1,351 @@
-"""The classes of a linear model together: when they are re-estimated, and how they answer."""
+"""The classes of a linear model together: how they learn, observe and answer.
+
+Routine rows go through the live filters. A row that is late, or a class's first, goes to its
+history instead, from which the live filter is then loaded again. So is it after a pass of EM.
+"""
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
-from nsda_stream.dynamics.linear.estimation import Effort
+from nsda_stream.dynamics.linear import live as kernels
+from nsda_stream.dynamics.linear import paths, stored
+from nsda_stream.dynamics.linear.em_pass import StoppingRule
+from nsda_stream.dynamics.linear.estimator import ClassEstimator
+from nsda_stream.dynamics.linear.filters import LiveFilters
 from nsda_stream.dynamics.linear.given import Given
-from nsda_stream.dynamics.linear.ranges import LARGEST_VALUE, Ranges, Sighting
-from nsda_stream.dynamics.linear.starts import FIRST_DRIFT, Surroundings
-from nsda_stream.dynamics.linear.track import Track
+from nsda_stream.dynamics.linear.history import History
+from nsda_stream.dynamics.linear.live import DONE, JOURNAL_FULL, NOT_ROUTINE, REVIEW_DUE
+from nsda_stream.dynamics.linear.observing import Observations, is_wild
+from nsda_stream.dynamics.linear.ranges import LARGEST_VALUE, NEW_SCALE, NEW_TO_CLASS, Ranges
+from nsda_stream.dynamics.linear.schedule import Schedule
+from nsda_stream.dynamics.linear.starts import FIRST_DRIFT, PooledEstimates
 from nsda_stream.dynamics.parameters import check_width
 from nsda_stream.dynamics.priors import ClassPriors
-from nsda_stream.dynamics.protocol import Moments, Names, Settings, Tracker
+from nsda_stream.dynamics.protocol import Moments, Names, Rows, Settings, Tracker
 from nsda_stream.dynamics.rule import Rule, RuleCache
+from nsda_stream.errors import RowRefusedError
 from nsda_stream.inference.discriminants import own_shares
 
-_FEWEST_NEW_ROWS = 3  # of a class, for a pass to be worth its time
-_LONGEST_FULL_PATH = 100_000  # empty steps; a sparser path lists only the steps with rows
-_SEARCHES = 20
-_TRIAL_EVERY = 3  # rows of a class, for the contest between LDA and QDA
-_TRIAL_MEMORY = 200.0
-_LOST_PRECISION = (
-    "the filter has lost all precision: cov0, or Q over the gaps, is too large beside R; "
-    "check their units, and the step"
-)
+_OBSERVED_BACKLOG = 32  # steps beyond the lag, for which observed rows may wait to retire
 
 
 class LinearTracker(Tracker):
+    """See `Tracker` for the public methods."""
+
+    observes = True
+
     def __init__(self, given: Given, settings: Settings) -> None:
         self._given, self._settings = given, settings
         self._features: Names = ()
-        self._tracks: list[Track] = []
+        self._estimators: list[ClassEstimator] = []
         self._priors = ClassPriors(settings)
-        self._ranges = Ranges.empty()
+        self._observations = Observations()
+        self._drift = FIRST_DRIFT
+        self._rule = RuleCache()
+        self._filters = LiveFilters(0, 0, 0)
+        live = self._filters.live
+        live.learns_noise = "R" in given.learn
+        live.holds_trials = settings.discriminant == "auto" and "R" in given.learn
+        live.uses_predicted_cov = given.uses_predicted_covariance
         # A given mean0 is that of step 0. Without one, rows may also precede that step.
         self._is_pinned = "mean0" in given.values
-        self._earliest = 0.0 if self._is_pinned else math.inf
-        self._latest = 0.0 if self._is_pinned else -math.inf
-        self._last_pass = self._latest
-        self._drift = FIRST_DRIFT
-        self._needs_ranges = bool(given.learn) or not given.is_complete
-        self._ignored: Bools | None = None
-        self._holds_trials = settings.discriminant == "auto" and "R" in given.learn
-        self._qda_lead = 0.0
-        self._shares: Floats = np.empty(0)
-        self._rule = RuleCache()
+        if self._is_pinned:
+            live.earliest = live.latest = 0.0
+        self._schedule = Schedule(given, settings, live.latest)
 
     def widened(self, features: Names, labels: Names) -> Self:
         check_width(self._given.width, features)
-        wider = copy.copy(self)
+        self._file_journal()
+        wider, width, known = copy.copy(self), len(features), len(self._estimators)
+        is_wider = width > len(self._features)
         wider._features, wider._priors = features, self._priors.widened(labels)
-        if (len(labels), len(features)) != self._ranges.marks.shape:
-            wider._ranges = self._ranges.widened(len(features), len(labels))
-        around = Surroundings(wider._ranges, self._drift, None)
-        wider._tracks = []
-        for track in self._tracks:
-            try:
-                wider._tracks.append(track.widened(len(features), around))
-            except OverflowError as error:
-                raise _overflow(track, error) from None
-        for label in labels[len(self._tracks) :]:
-            wider._tracks.append(Track(label, self._given, around, len(features)))
-        wider._refresh()
+        wider._schedule = copy.copy(self._schedule)
+        wider._observations = self._observations.widened(width, len(labels), is_wider=is_wider)
+        ranges = np.pad(self._ranges.statistics, ((0, 0), (0, width - len(self._features))))
+        pooled = PooledEstimates(Ranges(ranges), self._drift, None)
+        wider._estimators = []
+        for estimator in self._estimators:
+            with estimator.blamed_for_overflow():
+                wider._estimators.append(estimator.widened(width, pooled))
+        for label in labels[known:]:
+            wider._estimators.append(ClassEstimator(label, self._given, pooled, width))
+        size = len(wider._estimators[0].history.model.A) if labels else 0
+        wider._filters = LiveFilters(len(labels), width, size, self._filters.live)
+        wider._load(range(0 if is_wider else known, len(labels)))
         return wider
 
-    def _refresh(self) -> None:
-        """Recompute what follows from the tracks' parameters and the ranges."""
-        support = np.array([track.support for track in self._tracks])
-        self._shares = own_shares(self._settings.discriminant, support, len(self._features))
-        is_flat = ~self._ranges.varies
-        self._ignored = is_flat if "R" not in self._given.values and is_flat.any() else None
+    @property
+    def _ranges(self) -> Ranges:
+        return Ranges(self._filters.live.ranges)
+
+    def _history(self, index: int) -> History:
+        """The history that a class answers from. The journal must have been filed."""
+        return self._observations.history(index, self._estimators[index].history)
+
+    def _file_journal(self) -> None:
+        """Bring the histories and the priors up to date. That changes no answer."""
+        if not self._filters.live.journalled:
+            return
+        for index, steps, rows, weights in self._filters.take_journal(self._priors):
+            self._estimators[index].add_routine_rows(steps, rows, weights)
+            self._observations.mark_changed(steps[0])
+        self._priors.forget_before(self.oldest)
+        self._rule = RuleCache()
+
+    def _load(self, changed: Iterable[int]) -> None:
+        """Give the live filters the `changed` classes, and all that follows from the classes."""
+        filters, live, estimators = self._filters, self._filters.live, self._estimators
+        for index in changed:
+            filters.load_filter(index, self._history(index))
+        filters.load_priors(self._priors)
+        support = np.array([each.support for each in estimators])
+        live.own_shares[:] = own_shares(self._settings.discriminant, support, len(self._features))
+        if "R" not in self._given.values:
+            live.is_ignored[:] = ~self._ranges.varies
+        live.next_pass = self._schedule.next_pass
+        live.rows[:] = [each.rows for each in estimators]
+        live.review_at[:] = [self._schedule.review_at(each) for each in estimators]
+        # A label may be that of an observed row, whose shares must then be taken back.
+        observed = self._observations.latest
+        live.is_routine[:] = [
+            each.rows and each.history.last_step > observed for each in estimators
+        ]
         self._rule = RuleCache()
 
     @property
     def oldest(self) -> float:
         lag = self._settings.lag
-        oldest = -math.inf if lag is None else self._latest - lag
+        oldest = -math.inf if lag is None else float(self._filters.live.latest - lag)
         return max(oldest, 0.0) if self._is_pinned else oldest
 
     @property
     def steps(self) -> int:
-        return int(max(self._latest, 0.0))
+        return int(max(self._filters.live.latest, 0.0))
+
+    def run(self, rows: Rows, proba: Floats, too_old: Bools) -> None:
+        rows, index, size = Rows(*map(_for_kernel, rows)), 0, len(rows.asks)
+        too_old[:] = False
+        self._file_journal()
+        self._filters.resize_journal(size)
+        try:
+            while index < size:
+                index, outcome = self._filters.run(rows, proba, index)
+                if outcome == REVIEW_DUE:
+                    self._review(int(rows.classes[index - 1]))
+                elif outcome == JOURNAL_FULL:
+                    self._file_journal()
+                elif outcome == NOT_ROUTINE:
+                    one = slice(index, index + 1)
+                    super().run(Rows._make(each[one] for each in rows), proba[one], too_old[one])
+                    index += 1
+        except RowRefusedError as refusal:
+            raise RowRefusedError(index, refusal.cause) from refusal.cause
+        finally:
+            self._file_journal()
+            self._filters.resize_journal()
 
     def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
-        step, track = float(math.floor(position)), self._tracks[class_index]
-        if position < self.oldest:
+        outcome = self._filters.learn(row, class_index, position, weight)
+        if outcome == DONE:
             return
-        sighting, screens = None, "R" in self._given.learn
-        if not screens:
-            self._refuse_huge_values(row)
-        if self._needs_ranges:
-            sighting = self._ranges.after(row, class_index, screen=screens)
-        row, lead = row.copy() if sighting is None else sighting.row, self._qda_lead
-        if self._holds_trials and step >= self._latest and track.rows % _TRIAL_EVERY == 2:
-            lead = self._lead_after_trial(row, class_index, step)
-        try:
-            track.add(step, row, weight)
-        except OverflowError as error:
-            raise _overflow(track, error) from None
-        self._rule, self._qda_lead = RuleCache(), lead
-        self._priors.add(step, class_index, weight)
-        if not self._earliest <= step <= self._latest:
-            self._move_to(step)
-        if sighting is not None:
-            self._take_in(sighting, track)
-        if self._given.learn:
-            self._refit_if_due(track)
-        if track.has_backlog(self.oldest):
-            track.retire(self.oldest, self._surroundings())
+        if outcome == REVIEW_DUE:
+            self._review(class_index)
+        elif outcome == JOURNAL_FULL:
+            self._file_journal()
+            self.learn(row, class_index, position, weight)
+        elif position >= self.oldest:
+            self._learn_through_history(row, class_index, position, weight)
 
-    def _lead_after_trial(self, row: Floats, class_index: int, step: float) -> float:
-        """How far QDA leads LDA in Brier score of late. Heavy tails can put it far behind."""
-        try:
-            lda = self._posterior(row, step, np.zeros(len(self._tracks)))
-        except ValueError:  # another class's forecast overflows, which is no fault of this row
-            return self._qda_lead
-        qda = self._posterior(row, step, self._shares)
-        gain = lda @ lda - qda @ qda + 2 * (qda[class_index] - lda[class_index])
-        return self._qda_lead * (1 - 1 / _TRIAL_MEMORY) + (0.0 if math.isnan(gain) else float(gain))
+    def _learn_through_history(
+        self, row: Floats, class_index: int, position: float, weight: float
+    ) -> None:
+        live, estimator = self._filters.live, self._estimators[class_index]
+        step, changed = float(math.floor(position)), {class_index}
+        self._file_journal()
+        self._refuse_huge_values(row)
+        is_new = kernels.screen_row(live.buffer, class_index, row, weight)
+        if is_new:
+            with estimator.blamed_for_overflow():
+                estimator.add(step, live.kept, weight)
+        kernels.count_row(live.buffer, class_index, row, weight, is_new)
+        self._priors.add(step, class_index, weight)
+        was_observed = self._observations.withdraw(row, position)
+        self._observations.mark_changed(step)
+        if self._move_to(step) or was_observed:
+            changed.update(range(len(self._estimators)))
+        self._review(class_index, changed)
 
     def _refuse_huge_values(self, row: Floats) -> None:
-        if math.hypot(*row.tolist()) < LARGEST_VALUE:
-            return
-        for name, value in zip(self._features, row.tolist(), strict=True):
-            if abs(value) > LARGEST_VALUE:
-                raise ValueError(f"feature {name!r} is {value:g}, beyond ±{LARGEST_VALUE:g}")
+        """Where R is learned they are wild values, and are left out instead."""
+        if "R" not in self._given.learn:
+            for name, value in zip(self._features, row.tolist(), strict=True):
+                if abs(value) > LARGEST_VALUE:
+                    raise ValueError(f"feature {name!r} is {value:g}, beyond ±{LARGEST_VALUE:g}")
 
-    def _move_to(self, step: float) -> None:
-        if self._earliest == self._latest and "Q" not in self._given.values:
-            # The first gap tells what a step means on this stream.
-            self._drift = FIRST_DRIFT / abs(step - self._latest)
-            for track in self._tracks:
-                track.scale_drift(self._drift / FIRST_DRIFT)
-        if self._latest == -math.inf:
-            self._last_pass = step
-        self._earliest, self._latest = min(self._earliest, step), max(self._latest, step)
+    def _move_to(self, step: float) -> bool:
+        """Take `step` into the span of time. Returns whether that changed the classes' Q."""
+        live = self._filters.live
+        rescales = live.earliest == live.latest != step and "Q" not in self._given.values
+        if rescales:  # the first gap tells what a step means on this stream
+            self._drift = FIRST_DRIFT / abs(step - live.latest)
+            for estimator in self._estimators:
+                estimator.scale_drift(self._drift / FIRST_DRIFT)
+        if live.latest == -math.inf:
+            self._schedule.last_pass = step
+        live.earliest, live.latest = min(live.earliest, step), max(live.latest, step)
         self._priors.forget_before(self.oldest)
+        return bool(rescales)
 
-    def _take_in(self, sighting: Sighting, track: Track) -> None:
-        self._ranges = sighting.ranges
-        if sighting.unsettled is None or sighting.new_to_class is None or self._given.is_complete:
+    def _review(self, class_index: int, changed: Iterable[int] = ()) -> None:
+        """After a row of this class: restart, re-estimate and retire what is due."""
+        self._file_journal()
+        grown, models = self._estimators[class_index], [e.history.model for e in self._estimators]
+        if self._filters.live.news.any():
+            self._take_news(grown)
+        if due := self._schedule.take_due(self._filters.live.latest, self._estimators):
+            self._refit({each: self._schedule.periodic_stopping(each) for each in due})
+        if grown.has_backlog(self.oldest):
+            self._retire_observed()
+            grown.retire(self.oldest, self._pooled())
+        pairs = enumerate(zip(self._estimators, models, strict=True))
+        self._load({*changed, *(at for at, (each, old) in pairs if each.history.model is not old)})
+
+    def _take_news(self, grown: ClassEstimator) -> None:
+        """Start afresh where a feature's scale is new, or the feature is new to the class."""
+        live = self._filters.live
+        new_scale, new_to_class = live.news[NEW_SCALE] > 0, live.news[NEW_TO_CLASS] > 0
+        live.news[:] = 0
+        if self._given.is_complete and not self._given.learn:
             return
-        if (sighting.new_to_class & ~sighting.unsettled).any():
-            track.restart(sighting.new_to_class, self._surroundings())
-        if sighting.unsettled.any():
-            for each in self._tracks:
-                if sighting.retracted is not None:
-                    each.retract(sighting.retracted)
-                each.restart(sighting.unsettled, Surroundings(self._ranges, self._drift, None))
-        self._refresh()
+        bounds = self._ranges.retract_wild(new_scale & bool(live.learns_noise))
+        live.wild_values += int(np.isfinite(bounds[0]).sum())
+        if self._given.is_complete:
+            return
+        if (new_to_class & ~new_scale).any():
+            grown.restart(new_to_class, self._pooled())
+        if new_scale.any():
+            self._observations.restart()
+            for each in self._estimators:
+                if np.isfinite(bounds).any():
+                    each.retract(bounds)
+                each.restart(new_scale, PooledEstimates(self._ranges, self._drift, None))
 
-    def _surroundings(self) -> Surroundings:
-        fitted = [track for track in self._tracks if 0 < track.support < math.inf]
+    def _pooled(self) -> PooledEstimates:
+        fitted = [each for each in self._estimators if 0 < each.support < math.inf]
         if not fitted:
-            return Surroundings(self._ranges, self._drift, None)
-        total = sum(track.support for track in fitted)
-        noise = sum(track.support / total * track.history.model.R for track in fitted)
-        return Surroundings(self._ranges, self._drift, np.asarray(noise))
+            return PooledEstimates(self._ranges, self._drift, None)
+        total = sum(each.support for each in fitted)
+        noise = sum(each.support / total * each.history.model.R for each in fitted)
+        return PooledEstimates(self._ranges, self._drift, np.asarray(noise))
 
-    def _refit_if_due(self, grown: Track) -> None:
-        given, due = self._given, []
-        if self._latest - self._last_pass >= self._settings.smooth_every:
-            self._last_pass = self._latest
-            due = [track for track in self._tracks if self._has_news(track)]
-        # A guess at the noise should not stand for long, even if all rows fall in one step.
-        guesses = any(name not in given.values for name in given.learn if name in ("Q", "R"))
-        if guesses and grown not in due and grown.rows >= max(2 * grown.rows_when_fitted, 6):
-            due.append(grown)
-        if due:
-            around = self._surroundings()
-            for track in due:
-                track.refit(self._periodic_effort(track), self.oldest, around)
-            self._refresh()
+    def _refit(self, due: Mapping[ClassEstimator, StoppingRule]) -> None:
+        self._retire_observed()
+        pooled, oldest = self._pooled(), self.oldest
+        for estimator, stopping in due.items():
+            estimator.refit(stopping, oldest, pooled)
 
-    def _has_news(self, track: Track) -> bool:
-        news = track.rows - track.rows_when_fitted
-        if self._settings.lag is None:  # ever wider apart, so that the total cost stays linear
-            return news >= max(track.rows_when_fitted / 4, 1)
-        return news >= min(_FEWEST_NEW_ROWS, self._settings.smooth_every)
+    def _retire_observed(self) -> None:
+        self._observations.retire(self.oldest, [each.history for each in self._estimators])
 
-    def _periodic_effort(self, track: Track) -> Effort:
-        """The larger the share of new rows, the more iterations they are worth."""
-        limit, tolerance = self._given.max_iterations, self._given.tolerance
-        if not track.rows_when_fitted and "A" in self._given.values:
-            return Effort(min(limit, 30), tolerance, _SEARCHES)
-        is_young = track.rows >= 1.25 * track.rows_when_fitted
-        return Effort(min(limit, 4) if is_young else 1, tolerance)
+    def observe(self, row: Floats, position: float) -> None:
+        step, observations = float(math.floor(position)), self._observations
+        if position < self.oldest:
+            return
+        self._file_journal()
+        self._refuse_huge_values(row)
+        live, proba = self._filters.live, self.predict(row, position)
+        is_late = step < live.latest
+        rule = self._past_rule(step) if is_late else Rule(live.rule_means, live.rule_covs, proba)
+        is_useless = observations.rows.is_full(int(step)) or (
+            live.learns_noise and is_wild(row, rule, proba, live.is_ignored > 0)
+        )
+        shares = None if is_useless else observations.add(row, position, proba)
+        if self._move_to(step) or is_late:
+            self._load(range(len(self._estimators)))
+        elif shares is not None:
+            kernels.update_softly(live.buffer, row, step, shares)
+            live.is_routine[:] = False
+            self._rule = RuleCache()
+        if self.oldest >= observations.retired_before + _OBSERVED_BACKLOG:
+            self._retire_observed()
 
     def predict(self, row: Floats, position: float) -> Floats:
-        shares = self._shares
-        if self._holds_trials:
-            shares = shares / (1 + math.exp(-self._qda_lead - 1))
-        proba = self._posterior(row, float(math.floor(position)), shares)
+        proba = self._filters.predict(row, position)
+        if proba is not None:
+            return proba
+        live, rule = self._filters.live, self._past_rule(float(math.floor(position)))
+        trust = kernels.trust_in_qda(live.buffer)
+        proba = rule.posterior(np.where(live.is_ignored, np.nan, row), trust * live.own_shares)
         if math.isnan(proba[0]):
-            raise ValueError(_LOST_PRECISION)
+            raise ValueError(paths.LOST_PRECISION)
         return proba
 
-    def _posterior(self, row: Floats, step: float, shares: Floats) -> Floats:
-        if self._ignored is not None:
-            row = np.where(self._ignored, np.nan, row)
-        return self._rule.at(step, self._rule_at).posterior(row, shares)
+    def _past_rule(self, step: float) -> Rule:
+        self._file_journal()
+        return self._rule.at(step, self._rule_at)
 
     def _rule_at(self, step: float) -> Rule:
-        classes, width = len(self._tracks), len(self._features)
-        means, covs = np.empty((classes, width)), np.empty((classes, width, width))
-        has_view = "C" in self._given.values
-        for index, track in enumerate(self._tracks):
-            history, model = track.history, track.history.model
-            try:
-                mean, cov = history.smoothed_at(step)
-                if self._given.uses_predicted_covariance:
-                    cov = history.predicted_cov(step)
-            except OverflowError as error:
-                raise _overflow(track, error) from None
-            means[index] = model.C @ mean if has_view else mean
-            np.add(model.C @ cov @ model.C.T if has_view else cov, model.R, out=covs[index])
+        is_predicted = self._given.uses_predicted_covariance
+        means, covs = paths.row_moments(self._with_histories(), step, is_predicted=is_predicted)
         return Rule(means, covs, self._priors.at(step))
 
+    def _with_histories(self) -> list[tuple[ClassEstimator, History]]:
+        return [(each, self._history(index)) for index, each in enumerate(self._estimators)]
+
     def smooth(self, *, refit: bool) -> Moments:
+        self._file_journal()
+        live = self._filters.live
         if refit and self._given.learn:
-            self._refit_in_full()
-        steps, means, covs = self._steps_kept(), [], []
-        for track in self._tracks:
-            try:
-                mean, cov = track.history.path(steps)
-            except OverflowError as error:
-                raise _overflow(track, error) from None
-            if "C" in self._given.values:
-                view = track.history.model.C
-                mean, cov = mean @ view.T, view @ cov @ view.T
-                cov = (cov + cov.mT) / 2
-            if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-                raise ValueError(_LOST_PRECISION)
-            means.append(mean)
-            covs.append(cov)
-        return Moments(steps, np.array(means), np.array(covs))
-
-    def _refit_in_full(self) -> None:
-        for track in self._tracks:  # refuse before anything changes
-            try:
-                track.history.smoothed_at(max(self._latest, track.history.nodes[-1].step))
-            except OverflowError as error:
-                raise _overflow(track, error) from None
-        effort = Effort(self._given.max_iterations, self._given.tolerance, _SEARCHES)
-        around = self._surroundings()
-        for track in self._tracks:
-            if not (track.is_settled and track.is_converged):
-                track.refit(effort, self.oldest, around)
-                track.is_settled = True
-        self._refresh()
-
-    def _steps_kept(self) -> Floats:
-        first = max(self._earliest, self.oldest)
-        occupied = sum(len(track.history.nodes) for track in self._tracks)
-        if self._latest - first < occupied + _LONGEST_FULL_PATH:
-            return first + np.arange(self._latest - first + 1)
-        steps = np.unique([node.step for track in self._tracks for node in track.history.nodes])
-        return np.asarray(steps[steps >= first])
+            # This refuses an overflow before anything changes.
+            paths.row_moments(self._with_histories(), live.latest, is_predicted=False)
+            due = [each for each in self._estimators if not (each.is_settled and each.is_converged)]
+            self._refit(dict.fromkeys(due, self._schedule.full_stopping()))
+            for each in due:
+                each.is_settled = True
+            self._load(map(self._estimators.index, due))
+        return paths.centroids(self._with_histories(), max(live.earliest, self.oldest), live.latest)
 
     def class_priors(self) -> Floats:
+        self._file_journal()
         return self._priors.at().copy()
 
     def diagnostics(self) -> dict[str, Any]:
-        found = {track.label: track.diagnostics() for track in self._tracks}
-        return {
-            "features": list(self._features),
-            "wild_values": self._ranges.wild_values,
-        } | {
+        self._file_journal()
+        found = {each.label: each.diagnostics() for each in self._estimators}
+        return {"features": list(self._features), "wild_values": self._filters.live.wild_values} | {
             key: {label: each[key] for label, each in found.items()}
             for key in ("parameters", "log_likelihood", "em")
         }
 
     def state(self) -> dict[str, Any]:
+        self._file_journal()
         return {
-            "tracks": [track.state() for track in self._tracks],
+            "classes": [stored.class_state(each) for each in self._estimators],
+            "live": stored.live_state(self._filters.live),
+            "observed": stored.observed_state(self._observations),
             "priors": self._priors.state(),
-            "ranges": self._ranges._asdict(),
-            "earliest": self._earliest,
-            "latest": self._latest,
-            "last_pass": self._last_pass,
+            "schedule": stored.schedule_state(self._schedule),
             "drift": self._drift,
-            "qda_lead": self._qda_lead,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        ranges = Ranges(**state["ranges"])
-        if (ranges.table.shape, ranges.marks.shape) != (
-            self._ranges.table.shape,
-            self._ranges.marks.shape,
-        ):
-            raise ValueError("the ranges do not fit the features")
-        for track, saved in zip(self._tracks, state["tracks"], strict=True):
-            track.restore(saved)
+        live, indices = self._filters.live, range(len(self._estimators))
+        stored.restore_live(live, state["live"])
+        for estimator, saved in zip(self._estimators, state["classes"], strict=True):
+            stored.restore_class(estimator, saved, live)
+        self._observations = stored.restored_observed(state["observed"], live)
         self._priors.restore(state["priors"])
-        self._ranges, self._drift = ranges, float(state["drift"])
-        self._earliest, self._latest = float(state["earliest"]), float(state["latest"])
-        self._last_pass, self._qda_lead = float(state["last_pass"]), float(state["qda_lead"])
-        self._refresh()
+        stored.restore_schedule(self._schedule, state["schedule"])
+        self._drift = stored.restored_drift(state["drift"])
+        self._load(indices)
+        stored.restore_filters(live, state["live"]["filters"])
 
 
-def _overflow(track: Track, error: OverflowError) -> ValueError:
-    radius = np.abs(np.linalg.eigvals(track.history.model.A)).max()
-    cause = (
-        f"A is explosive (an eigenvalue of size {radius:.3g})" if radius > 1 else "Q is too large"
-    )
-    return ValueError(
-        f"the forecast of class {track.label!r} overflows over a gap of {error.args[0]:g} steps: "
-        f"{cause}; check the time and the step, or use an A that suits gaps this long"
-    )
+def _for_kernel(array: Any) -> Any:
+    """Another layout, or a read-only array, would be another signature to compile."""
+    return np.require(array, requirements=["C", "W"])

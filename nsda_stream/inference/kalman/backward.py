@@ -1,125 +1,163 @@
-"""The Rauch-Tung-Striebel smoother, which crosses a gap in one jump."""
+"""The Rauch-Tung-Striebel smoother: the paper's backward pass. A gap is one transition.
+
+L = P(k|k) A' inverse(P(k+1|k))
+z(k|T) = z(k|k) + L (z(k+1|T) - z(k+1|k))
+P(k|T) = P(k|k) + L (P(k+1|T) - P(k+1|k)) L'
+P(k+1,k|T) = P(k+1|T) L'
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.kalman.forward import Filtered, JumpArrays
-from nsda_stream.inference.kalman.model import Model, forecast, jumps_over, propagate
-from nsda_stream.inference.kalman.series import Series
+from nsda_stream.inference.kalman.forward import Filtered
+from nsda_stream.inference.kalman.model import (
+    LinearModel,
+    State,
+    Transition,
+    TransitionArrays,
+    forecast,
+    predict_cov,
+    predict_mean,
+    transition_at,
+    transitions_over,
+)
+from nsda_stream.inference.kalman.series import Series, distinct_gaps
 from nsda_stream.inference.matrices import (
-    add_applied_transpose,
+    add_applied,
+    add_identity,
     add_scaled,
     assign,
     multiply,
     sandwich,
     symmetrise,
-    transpose,
     whiten_independent,
 )
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
-State = tuple[Floats, Floats]
+_CANCELLED = 1e-4  # a smoothed variance, as a share of the filtered one
 
 
 class Smoothed(NamedTuple):
-    """The state at each step, given all samples."""
+    """The state at each step, given all rows."""
 
-    mean: Floats  # (steps, n)
-    cov: Floats  # (steps, n, n)
-    lag_one: Floats  # (steps - 1, n, n): the covariance of the next step's state with this one's
+    mean: Floats  # (steps, n): z(k|T)
+    cov: Floats  # (steps, n, n): P(k|T)
+    lag_one: Floats  # (steps - 1, n, n): P(k+1,k|T)
+
+
+class _Work(NamedTuple):
+    L: Floats  # (n, n)
+    AP: Floats  # (n, n)
+    squares: Floats  # (3, n, n)
+    surprise: Floats  # (n,)
 
 
 def run_smoother(filtered: Filtered, series: Series) -> Smoothed:
-    return _smooth(filtered.mean, filtered.cov, filtered.jumps[:], series.gaps[1])
+    """Smooth `series`, given what `run_filter` made of it."""
+    return _smoothed(filtered.mean, filtered.cov, filtered.transitions, series.gaps[1])
 
 
-def smooth_back(model: Model, steps: Floats, means: Floats, covs: Floats) -> Smoothed:
-    """From filtered moments, but for the last, which is already smoothed."""
-    gaps, which = np.unique(steps[1:] - steps[:-1], return_inverse=True)
-    return _smooth(means, covs, jumps_over(model, gaps)[:], which)
+def smooth_back(model: LinearModel, steps: Floats, means: Floats, covs: Floats) -> Smoothed:
+    """Smooth from the filtered `means` and `covs` at `steps`, of which the last is the latest."""
+    gaps, which = distinct_gaps(steps)
+    return _smoothed(means, covs, transitions_over(model, gaps), which)
 
 
-def within_gap(model: Model, filtered: State, since: float, until: float, smoothed: State) -> State:
+def within_gap(
+    model: LinearModel, filtered: State, since: float, until: float, smoothed: State
+) -> State:
     """The smoothed state `since` steps after a filtered one, and `until` before a smoothed one."""
     mean, cov = forecast(model, *filtered, since)
-    jumps = jumps_over(model._replace(reach=max(model.reach - since, 0.0)), np.array([until]))
+    rest = model._replace(horizon=max(model.horizon - since, 0.0))
     means, covs = np.array([mean, smoothed[0]]), np.array([cov, smoothed[1]])
-    means, covs, _ = _smooth(means, covs, jumps[:], np.zeros(1, np.int64))
+    means, covs, _ = smooth_back(rest, np.array([0.0, until]), means, covs)
     return means[0], covs[0]
 
 
-def _smooth(means: Floats, covs: Floats, jumps: JumpArrays, which: Ints) -> Smoothed:
+def _smoothed(means: Floats, covs: Floats, transitions: Transition, which: Ints) -> Smoothed:
     # NumPy asks for huge pages and numba does not, which tells on a long series.
-    smoothed = Smoothed(means.copy(), np.empty(covs.shape), np.empty(covs[1:].shape))
-    _smooth_into(covs, jumps, which, *smoothed)
-    return smoothed
+    out = Smoothed(means.copy(), np.empty(covs.shape), np.empty(covs[1:].shape))
+    out.cov[-1] = covs[-1]
+    _smooth(covs, transitions[:], which, out[:])
+    return out
 
 
 @kernel
-def _smooth_into(
+def _smooth(
     filtered_covs: Floats,
-    jumps: JumpArrays,
+    transitions: TransitionArrays,
     which: Ints,
-    means: Floats,
-    covs: Floats,
-    lag_one: Floats,
+    out: tuple[Floats, Floats, Floats],
 ) -> None:
-    """`means` starts as the filtered ones."""
-    steps, size = means.shape
-    work, shift = np.empty((6, size, size)), np.empty(size)
-    assign(filtered_covs[steps - 1], covs[steps - 1])
-    for k in range(steps - 2, -1, -1):
-        _step_back(jumps, which[k], filtered_covs, k, means, covs, lag_one, work, shift)
+    size = filtered_covs.shape[1]
+    L, AP = np.empty((size, size)), np.empty((size, size))
+    work = _Work(L, AP, np.empty((3, size, size)), np.empty(size))
+    _smooth_steps(filtered_covs, transitions, which, Smoothed(out[0], out[1], out[2]), work)
 
 
 @inner_kernel
-def _step_back(
-    jumps: JumpArrays,
-    gap: int,
-    filtered_covs: Floats,
-    k: int,
-    means: Floats,
-    covs: Floats,
-    lag_one: Floats,
-    work: Floats,
-    shift: Floats,
+def _smooth_steps(
+    filtered_covs: Floats, transitions: TransitionArrays, which: Ints, out: Smoothed, work: _Work
 ) -> None:
-    matrix, noise, filtered, cov = jumps[0][gap], jumps[2][gap], filtered_covs[k], covs[k]
-    carried, spare, predicted, white = work[0], work[1], work[2], work[3]
-    gain, turned_gain = work[4], work[5]
-    propagate(matrix, jumps[1][gap], noise, means[k], filtered, shift, predicted, work)
-    whiten_independent(predicted, white)  # a gain on rounding error would grow with each step
-    multiply(white, carried, spare)
-    transpose(spare, predicted)
-    multiply(predicted, white, gain)
-    transpose(gain, turned_gain)
-    for i in range(len(shift)):
-        shift[i] = means[k + 1, i] - shift[i]
-    add_applied_transpose(turned_gain, shift, 1.0, means[k])
-    multiply(covs[k + 1], turned_gain, lag_one[k])
-    add_scaled(lag_one[k], -1.0, carried)
-    multiply(gain, carried, spare)
-    assign(filtered, cov)
-    add_scaled(spare, -1.0, cov)
-    symmetrise(cov)
-    for i in range(len(shift)):
-        if cov[i, i] < 1e-4 * filtered[i, i]:
-            _without_cancellation(matrix, noise, filtered, covs[k + 1], cov, work)
-            return
+    """The means start as the filtered ones. Where the filter had settled, L is reused."""
+    last = len(which) - 1
+    for k in range(last, -1, -1):
+        transition, P = transition_at(transitions, which[k]), filtered_covs[k]
+        if k == last or which[k] != which[k + 1] or not _are_equal(P, filtered_covs[k + 1]):
+            _smoother_gain(transition, P, work)
+        predict_mean(transition, out.mean[k], work.surprise)
+        add_scaled(out.mean[k + 1], -1.0, work.surprise)  # z(k+1|k) - z(k+1|T)
+        add_applied(work.L, work.surprise, -1.0, out.mean[k])
+        multiply(out.cov[k + 1], work.L.T, out.lag_one[k])
+        if not _smooth_cov(P, out.lag_one[k], out.cov[k], work):
+            _smooth_cov_joseph(transition, P, out.cov[k + 1], out.cov[k], work)
 
 
 @inner_kernel
-def _without_cancellation(
-    matrix: Floats, noise: Floats, filtered: Floats, later: Floats, cov: Floats, work: Floats
+def _are_equal(matrix: Floats, other: Floats) -> bool:
+    are_equal = True
+    for i in range(matrix.size):
+        are_equal &= matrix.flat[i] == other.flat[i]
+    return are_equal
+
+
+@inner_kernel
+def _smoother_gain(transition: Transition, P: Floats, work: _Work) -> None:
+    """L = (W A P)' W, where W' W = inverse(P(k+1|k))."""
+    predicted, W, WAP = work.squares[0], work.squares[1], work.squares[2]
+    predict_cov(transition, P, work.AP, predicted)
+    whiten_independent(predicted, W)  # a gain on rounding error would grow with each step
+    multiply(W, work.AP, WAP)
+    multiply(WAP.T, W, work.L)
+
+
+@inner_kernel
+def _smooth_cov(P: Floats, lag_one: Floats, out: Floats, work: _Work) -> bool:
+    """P(k|T) = P + L (P(k+1,k|T) - A P). Returns whether enough digits survived."""
+    difference = work.squares[0]
+    assign(lag_one, difference)
+    add_scaled(work.AP, -1.0, difference)
+    multiply(work.L, difference, out)
+    add_scaled(P, 1.0, out)
+    symmetrise(out)
+    is_cancelled = False
+    for i in range(len(P)):
+        is_cancelled |= out[i, i] < _CANCELLED * P[i, i]
+    return not is_cancelled
+
+
+@inner_kernel
+def _smooth_cov_joseph(
+    transition: Transition, P: Floats, later: Floats, out: Floats, work: _Work
 ) -> None:
-    """The same covariance as a sum of positive terms, from the gain in work[4]."""
-    multiply(work[4], matrix, work[2])
-    for i in range(len(cov)):
-        work[2, i, i] -= 1.0
-    sandwich(work[2], filtered, work[0], work[1], cov)
-    assign(later, work[2])
-    add_scaled(noise, 1.0, work[2])
-    sandwich(work[4], work[2], work[0], work[1], work[3])
-    add_scaled(work[3], 1.0, cov)
+    """The same as positive terms: P(k|T) = (I - L A) P (I - L A)' + L (P(k+1|T) + Q) L'."""
+    LA_less_I, product, carried = work.squares[0], work.squares[1], work.squares[2]
+    multiply(work.L, transition.A, LA_less_I)
+    add_identity(-1.0, LA_less_I)
+    sandwich(LA_less_I, P, product, out)
+    assign(later, carried)
+    add_scaled(transition.Q, 1.0, carried)
+    sandwich(work.L, carried, product, carried)
+    add_scaled(carried, 1.0, out)

@@ -1,4 +1,8 @@
-"""The E-step: expected scatters of the two noises, given the smoothed states."""
+"""The E-step: the expected scatters of the two noises, given the smoothed states.
+
+The paper sums second moments of the states. These are the same sums taken about the present
+model, so that data far from the origin loses no digits.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,22 +11,30 @@ import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
 from nsda_stream.inference.kalman.backward import Smoothed
-from nsda_stream.inference.kalman.forward import SampleArrays, observed_part
-from nsda_stream.inference.kalman.model import Jumps, Model
-from nsda_stream.inference.kalman.series import NO_SCATTER, Series
+from nsda_stream.inference.kalman.model import (
+    LinearModel,
+    Transition,
+    TransitionArrays,
+    predict_mean,
+    transition_at,
+)
+from nsda_stream.inference.kalman.series import NO_SCATTER, SampleArrays, Series
 from nsda_stream.inference.matrices import (
+    add_outer,
     add_scaled,
     apply,
+    assign,
     multiply,
+    observed_part,
     sandwich,
-    transpose,
     whiten,
-    whitener,
 )
 from nsda_stream.jit.compiled import inner_kernel, kernel
 
+_MILD = 0.25  # how far the mean of a gap's eigenvalues may be from 1
 
-class Scatter(NamedTuple):
+
+class ExpectedScatter(NamedTuple):
     """The expected sum of outer products of `draws` draws of a noise, in two parts."""
 
     draws: float
@@ -31,147 +43,233 @@ class Scatter(NamedTuple):
 
     @property
     def total(self) -> Floats:
+        """The sum of both parts."""
         return self.estimated + self.uncertain
 
     def energy_and_freedom(self, cov: Floats) -> tuple[Floats, Floats]:
         """By whitened coordinate: the estimates' sum of squares, and its mean were `cov` right."""
-        white, _ = whitener(cov)
-        energy = ((white @ self.estimated) * white).sum(axis=1)
-        return energy, np.maximum(self.draws - ((white @ self.uncertain) * white).sum(axis=1), 0.0)
+        return _energy_and_freedom(*self, cov)
 
 
-class Transitions(NamedTuple):
-    """Sums over transitions, with e the process noise and x = (z - centre, 1) the state before."""
+class TransitionStatistics(NamedTuple):
+    """Sums over transitions, with e the process noise and u = (z - centre, 1) the state before."""
 
-    noise: Scatter
-    cross: Floats  # (n, n + 1), of e x'
-    design: Floats  # (n + 1, n + 1), of x x'
+    noise: ExpectedScatter
+    cross: Floats  # (n, n + 1), of e u'
+    design: Floats  # (n + 1, n + 1), of u u'
 
 
 def expected_transitions(
-    model: Model, series: Series, jumps: Jumps, smoothed: Smoothed, centre: Floats, stop: int
-) -> Transitions:
-    """Over the transitions into the steps before the index `stop`.
+    model: LinearModel,
+    series: Series,
+    transitions: Transition,
+    smoothed: Smoothed,
+    centre: Floats,
+    stop: int,
+) -> TransitionStatistics:
+    """The sums of eq:EM_A and eq:EM_Q, over the transitions into the steps before the index `stop`.
 
     A gap is one transition, with its noise mapped to that of a single step. That is exact for
     Q where A = I, and for A holds to first order about I; so a gap over which the state turns
     or shrinks much says nothing of A. Fill the gaps to have the exact E-step.
     """
     gaps, which = series.gaps
-    size = len(centre)
-    counts, outer, before, after, lag_one = _sum_by_gap(
-        *smoothed, jumps.matrix, jumps.offset, centre, which[: stop - 1]
+    which = which[: stop - 1]
+    estimated, uncertain, cross, design = _sum_transitions(
+        model.Q, model.horizon, gaps, transitions[:], which, smoothed[:], centre
     )
-    cross_cov = lag_one - jumps.matrix @ before
-    uncertain = after - jumps.matrix @ lag_one.mT - cross_cov @ jumps.matrix.mT
-    estimated, cross, design = (
-        outer[:, :size, :size],
-        outer[:, :size, size:],
-        outer[:, size:, size:],
-    )
-    cross[:, :, :size] += cross_cov
-    design[:, :size, :size] += before
-    if len(gaps) and gaps[-1] > 1:
-        root = model.Q @ whitener(model.Q)[0].T
-        to_one_step = root @ np.array([whitener(noise)[0] for noise in jumps.noise])
-        estimated = to_one_step @ estimated @ to_one_step.mT
-        uncertain = to_one_step @ uncertain @ to_one_step.mT
-        is_mild = np.abs(np.einsum("gii->g", jumps.matrix) - size) <= 0.25 * size
-        lengths = np.where(gaps == 1, 1.0, is_mild * np.minimum(gaps, model.reach) ** 2 / gaps)
-        cross = np.sqrt(lengths)[:, None, None] * (to_one_step @ cross)
-        design = lengths[:, None, None] * design
-    noise = Scatter(float(counts.sum()), estimated.sum(axis=0), uncertain.sum(axis=0))
-    return Transitions(noise, cross.sum(axis=0), design.sum(axis=0))
+    noise = ExpectedScatter(float(len(which)), estimated, uncertain)
+    return TransitionStatistics(noise, cross, design)
 
 
-def expected_residuals(model: Model, series: Series, smoothed: Smoothed, stop: int) -> Scatter:
-    """Of the sample noise, over the steps before the index `stop`."""
+def expected_residuals(
+    model: LinearModel, series: Series, smoothed: Smoothed, stop: int
+) -> ExpectedScatter:
+    """The sums of eq:EM_R, over the steps before the index `stop`.
+
+    They are of (x - C z(k|T)) (x - C z(k|T))' and of C P(k|T) C'.
+    """
     samples = series.samples
     parts = _sum_residuals(model.C, model.R, smoothed.mean[:stop], smoothed.cov, samples[:])
-    return Scatter(float(samples.weights[: samples.starts[stop]].sum()), parts[0], parts[1])
+    return ExpectedScatter(float(samples.weights[: samples.starts[stop]].sum()), parts[0], parts[1])
+
+
+class _GapSums(NamedTuple):
+    """Sums over the transitions across one gap; as in `TransitionStatistics`, and P(k|T)'s."""
+
+    estimated: Floats  # (n, n)
+    cross: Floats  # (n, n + 1)
+    design: Floats  # (n + 1, n + 1)
+    covs: Floats  # (3, n, n): of P(k|T), P(k+1|T) and P(k+1,k|T)
 
 
 @kernel
-def _sum_by_gap(
-    means: Floats,
-    covs: Floats,
-    lag_ones: Floats,
-    matrices: Floats,
-    offsets: Floats,
-    centre: Floats,
+def _sum_transitions(
+    Q: Floats,
+    horizon: float,
+    gaps: Floats,
+    transitions: TransitionArrays,
     which: Ints,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """For each distinct gap: the count, the outer products of (e, x), and the covariances."""
-    gaps, size = offsets.shape
-    counts, outer = np.zeros(gaps), np.zeros((gaps, 2 * size + 1, 2 * size + 1))
-    covariances, joint = np.zeros((3, gaps, size, size)), np.zeros(2 * size + 1)
-    joint[2 * size] = 1.0
-    for k in range(len(which)):
-        gap = which[k]
-        apply(matrices[gap], means[k], joint)
-        for i in range(size):
-            joint[i] = means[k + 1, i] - joint[i] - offsets[gap, i]
-            joint[size + i] = means[k, i] - centre[i]
-        counts[gap] += 1
-        _add_outer(joint, 1.0, outer[gap])
-        add_scaled(covs[k], 1.0, covariances[0, gap])
-        add_scaled(covs[k + 1], 1.0, covariances[1, gap])
-        add_scaled(lag_ones[k], 1.0, covariances[2, gap])
-    return counts, outer, covariances[0], covariances[1], covariances[2]
+    smoothed: tuple[Floats, Floats, Floats],
+    centre: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    n, count = len(Q), len(gaps)
+    by_gap = _GapSums(
+        np.zeros((count, n, n)),
+        np.zeros((count, n, n + 1)),
+        np.zeros((count, n + 1, n + 1)),
+        np.zeros((count, 3, n, n)),
+    )
+    _sum_by_gap(transitions, which, smoothed, centre, by_gap, np.empty(n), np.ones(n + 1))
+    total = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n + 1)), np.zeros((n + 1, n + 1))
+    squares, root, mapped = np.empty((3, n, n)), np.empty((n, n)), np.empty((n, n + 1))
+    whiten(Q, squares[0])
+    multiply(Q, squares[0].T, root)  # the Cholesky factor of Q
+    for gap in range(count):
+        A, gap_noise = transitions[0][gap], transitions[2][gap]
+        sums = _GapSums(by_gap[0][gap], by_gap[1][gap], by_gap[2][gap], by_gap[3][gap])
+        _add_uncertainty(A, sums, squares[0])
+        length = 1.0
+        if gaps[gap] > 1:
+            _map_to_one_step(gap_noise, root, sums, squares, mapped)
+            length = min(gaps[gap], horizon) ** 2 / gaps[gap] if _is_mild(A) else 0.0
+        add_scaled(sums.estimated, 1.0, total[0])
+        add_scaled(sums.covs[1], 1.0, total[1])
+        add_scaled(sums.cross, math.sqrt(length), total[2])
+        add_scaled(sums.design, length, total[3])
+    return total
 
 
 @inner_kernel
-def _add_outer(vector: Floats, weight: float, out: Floats) -> None:
-    for i in range(len(vector)):
-        for j in range(len(vector)):
-            out[i, j] += weight * vector[i] * vector[j]
+def _sum_by_gap(
+    transitions: TransitionArrays,
+    which: Ints,
+    smoothed: tuple[Floats, Floats, Floats],
+    centre: Floats,
+    sums: _GapSums,
+    e: Floats,
+    u: Floats,
+) -> None:
+    """`sums` has a first axis for the gaps, and `u` (n + 1,) ends in 1."""
+    means, covs, lag_ones = smoothed
+    for k in range(len(which)):
+        gap = which[k]
+        predict_mean(transition_at(transitions, gap), means[k], e)
+        for i in range(len(e)):
+            e[i] = means[k + 1, i] - e[i]  # z(k+1|T) - A z(k|T) - offset
+            u[i] = means[k, i] - centre[i]
+        add_outer(e, e, 1.0, sums.estimated[gap])
+        add_outer(e, u, 1.0, sums.cross[gap])
+        add_outer(u, u, 1.0, sums.design[gap])
+        add_scaled(covs[k], 1.0, sums.covs[gap, 0])
+        add_scaled(covs[k + 1], 1.0, sums.covs[gap, 1])
+        add_scaled(lag_ones[k], 1.0, sums.covs[gap, 2])
+
+
+@inner_kernel
+def _add_uncertainty(A: Floats, sums: _GapSums, product: Floats) -> None:
+    """Add the posterior covariances to the sums, and leave that of e in `sums.covs[1]`."""
+    before, after, lag_one = sums.covs[0], sums.covs[1], sums.covs[2]
+    multiply(A, lag_one.T, product)
+    add_scaled(product, -1.0, after)
+    multiply(A, before, product)
+    add_scaled(product, -1.0, lag_one)  # Cov(e, z) = P(k+1,k|T) - A P(k|T)
+    multiply(lag_one, A.T, product)
+    add_scaled(product, -1.0, after)  # Cov(e) = P(k+1|T) - A P(k+1,k|T)' - Cov(e, z) A'
+    for i in range(len(A)):
+        for j in range(len(A)):
+            sums.cross[i, j] += lag_one[i, j]
+            sums.design[i, j] += before[i, j]
+
+
+@inner_kernel
+def _map_to_one_step(
+    gap_noise: Floats, root: Floats, sums: _GapSums, squares: Floats, mapped: Floats
+) -> None:
+    """Replace e by root W e, whose covariance is Q; W whitens the gap's noise."""
+    W, mapping, product = squares[0], squares[1], squares[2]
+    whiten(gap_noise, W)
+    multiply(root, W, mapping)
+    sandwich(mapping, sums.estimated, product, sums.estimated)
+    sandwich(mapping, sums.covs[1], product, sums.covs[1])
+    multiply(mapping, sums.cross, mapped)
+    assign(mapped, sums.cross)
+
+
+@inner_kernel
+def _is_mild(A: Floats) -> bool:
+    trace = 0.0
+    for i in range(len(A)):
+        trace += A[i, i]
+    return abs(trace - len(A)) <= _MILD * len(A)
+
+
+@kernel
+def _energy_and_freedom(
+    draws: float, estimated: Floats, uncertain: Floats, cov: Floats
+) -> tuple[Floats, Floats]:
+    size = len(cov)
+    squares, energy, freedom = np.empty((4, size, size)), np.empty(size), np.empty(size)
+    whiten(cov, squares[0])
+    sandwich(squares[0], estimated, squares[1], squares[2])
+    sandwich(squares[0], uncertain, squares[1], squares[3])
+    for i in range(size):
+        energy[i], freedom[i] = squares[2, i, i], max(draws - squares[3, i, i], 0.0)
+    return energy, freedom
 
 
 @kernel
 def _sum_residuals(
-    view: Floats, noise: Floats, means: Floats, covs: Floats, samples: SampleArrays
+    C: Floats, R: Floats, means: Floats, covs: Floats, samples: SampleArrays
 ) -> Floats:
     """The two parts (2, d, d) of the scatter."""
-    starts, weights, rows, slots, scatters = samples
-    width, size = view.shape
-    parts, work = np.zeros((2, width, width)), np.empty((6, width, width))
-    half, turned, residual = np.empty((width, size)), np.empty((size, width)), np.empty(width)
+    starts, weights, _, rows, slots, scatters = samples
+    width, size = C.shape
+    parts, squares = np.zeros((2, width, width)), np.empty((4, width, width))
+    scatter, CPC = np.empty((width, width)), np.empty((width, width))
+    CP, residual = np.empty((width, size)), np.empty(width)
     state_cov = np.zeros((size, size))  # summed over whole rows, to be mapped through C once
     for k in range(len(means)):
         for group in range(starts[k], starts[k + 1]):
             row, weight, is_whole = rows[group], weights[group], True
-            apply(view, means[k], residual)
+            apply(C, means[k], residual)
             for i in range(width):
                 is_whole &= not math.isnan(row[i])
                 residual[i] = 0.0 if math.isnan(row[i]) else row[i] - residual[i]
-            if slots[group] == NO_SCATTER:
-                observed_part(noise, row, 0.0, work[0])
-            else:
-                observed_part(scatters[slots[group]], row, 1.0, work[0])
-            _add_outer(residual, weight, work[0])
+            scatter[:] = 0.0
+            if slots[group] != NO_SCATTER:
+                assign(scatters[slots[group]], scatter)
+            add_outer(residual, residual, weight, scatter)
             if is_whole:
-                add_scaled(work[0], 1.0, parts[0])
+                add_scaled(scatter, 1.0, parts[0])
                 add_scaled(covs[k], weight, state_cov)
             else:
-                sandwich(view, covs[k], half, turned, work[1])
-                _add_completed(noise, row, weight, parts, work)
-    sandwich(view, state_cov, half, turned, work[1])
-    add_scaled(work[1], 1.0, parts[1])
+                sandwich(C, covs[k], CP, CPC)
+                _add_completed(R, row, weight, scatter, CPC, parts, squares)
+    sandwich(C, state_cov, CP, CPC)
+    add_scaled(CPC, 1.0, parts[1])
     return parts
 
 
 @inner_kernel
-def _add_completed(noise: Floats, row: Floats, weight: float, parts: Floats, work: Floats) -> None:
-    """Regress the missing noise on the observed, whose scatter is work[0] + weight * work[1]."""
-    regression = work[2]
-    observed_part(noise, row, 1.0, work[3])
-    whiten(work[3], work[4])
-    multiply(work[4], noise, work[3])
-    transpose(work[3], work[5])
-    multiply(work[5], work[4], regression)
-    sandwich(regression, work[0], work[3], work[4], work[5])
-    add_scaled(work[5], 1.0, parts[0])
-    add_scaled(noise, -1.0, work[1])
-    sandwich(regression, work[1], work[3], work[4], work[5])
-    add_scaled(work[5], weight, parts[1])
-    add_scaled(noise, weight, parts[1])
+def _add_completed(
+    R: Floats,
+    row: Floats,
+    weight: float,
+    scatter: Floats,
+    CPC: Floats,
+    parts: Floats,
+    squares: Floats,
+) -> None:
+    """Regress the missing noise on the observed, by B = R inverse(observed part of R)."""
+    W, WR, B, product = squares[0], squares[1], squares[2], squares[3]
+    observed_part(R, row, 1.0, product)
+    whiten(product, W)
+    multiply(W, R, WR)
+    multiply(WR.T, W, B)
+    sandwich(B, scatter, product, scatter)  # B scatter B'
+    add_scaled(scatter, 1.0, parts[0])
+    add_scaled(R, -1.0, CPC)  # B (C P C' - R) B' + R
+    sandwich(B, CPC, product, CPC)
+    add_scaled(R, 1.0, CPC)
+    add_scaled(CPC, weight, parts[1])

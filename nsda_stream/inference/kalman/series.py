@@ -1,117 +1,125 @@
-"""The samples of one class, as sufficient statistics by step and by pattern of missing values."""
+"""The rows of one class, as groups by step and by pattern of missing values."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.groups import Group
-from nsda_stream.jit.compiled import kernel
+from nsda_stream.inference.groups import merge_row
+from nsda_stream.inference.matrices import assign
+from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel
 
 NO_SCATTER = -1
 
+SampleArrays = tuple[Ints, Floats, Floats, Floats, Ints, Floats]
+
 
 class Samples(NamedTuple):
-    """Groups in the order of their steps, laid out for the kernels."""
+    """The fields of `Group`s in the order of their steps, laid out for the kernels."""
 
     starts: Ints  # (steps + 1,): step k has the groups from starts[k] up to starts[k + 1]
     weights: Floats  # (groups,)
+    draws: Floats  # (groups,)
     means: Floats  # (groups, d)
-    slots: Ints  # (groups,), into `scatters`; or NO_SCATTER
-    scatters: Floats  # (slots, d, d)
+    slots: Ints  # (groups,), into `scatters`; or NO_SCATTER for a single row
+    scatters: Floats  # (slots, d, d), an earlier step's before a later one's
+
+
+def distinct_gaps(steps: Floats) -> tuple[Floats, Ints]:
+    """The distinct gaps between rising `steps`, and which follows each step but the last."""
+    each = steps[1:] - steps[:-1]
+    ordered = np.sort(each)
+    is_new = np.ones(len(each), np.bool_)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    distinct = ordered[is_new]
+    return distinct, distinct.searchsorted(each)
 
 
 @dataclass(frozen=True)
 class Series:
-    """Steps in rising order, with their samples. A step may have none, and may be left out."""
+    """Steps in rising order, with their rows. A step may have none, and may be left out."""
 
     steps: Floats
     samples: Samples
 
-    @classmethod
-    def of_groups(
-        cls, steps: Sequence[float], groups: Iterable[Iterable[Group]], width: int
-    ) -> Self:
-        starts, weights, means, slots = [0], [], [], []
-        scatters: list[Floats] = []
-        for of_step in groups:
-            for weight, mean, scatter, _ in of_step:
-                weights.append(weight)
-                means.append(mean)
-                slots.append(NO_SCATTER if scatter is None else len(scatters))
-                if scatter is not None:
-                    scatters.append(scatter)
-            starts.append(len(weights))
-        samples = Samples(
-            np.array(starts, np.int64),
-            np.array(weights, np.float64),
-            np.array(means, np.float64).reshape(len(means), width),
-            np.array(slots, np.int64),
-            np.array(scatters, np.float64).reshape(len(scatters), width, width),
+    @staticmethod
+    def empty(steps: Sequence[float] | Floats, width: int) -> "Series":
+        """These `steps` without any rows, for `width` features."""
+        starts, none = np.zeros(len(steps) + 1, np.int64), np.empty(0)
+        means, scatters = np.empty((0, width)), np.empty((0, width, width))
+        samples = Samples(starts, none, none, means, np.empty(0, np.int64), scatters)
+        return Series(np.array(steps, np.float64), samples)
+
+    @staticmethod
+    def of_rows(values: Floats, row_steps: Ints, steps: Floats | None = None) -> "Series":
+        """From `values` (rows, d) in any order. The steps are `row_steps`, and `steps` or 0."""
+        order = row_steps.argsort(kind="stable")
+        return Series.empty([0.0] if steps is None else steps, values.shape[1]).with_rows(
+            row_steps[order].astype(np.float64), values[order], np.ones(len(order))
         )
-        return cls(np.array(steps, np.float64), samples)
 
-    @classmethod
-    def of_rows(cls, values: Floats, row_steps: Ints, steps: Floats | None = None) -> Self:
-        """From rows (rows, d) in any order. The steps are by default 0 and the rows' own."""
-        steps = np.union1d(row_steps, [0.0]) if steps is None else steps
-        missing = np.isnan(values)
-        order = np.lexsort((*missing.T, row_steps))
-        values, missing, row_steps = values[order], missing[order], row_steps[order]
-        opens = np.ones(len(values), np.bool_)
-        opens[1:] = (row_steps[1:] != row_steps[:-1]) | (missing[1:] != missing[:-1]).any(axis=1)
-        firsts = np.flatnonzero(opens)
-        counts = np.diff(firsts, append=len(values))
-        means = np.add.reduceat(values, firsts) / counts[:, None] if len(values) else values
-        several = np.flatnonzero(counts > 1)
-        slots = np.full(len(firsts), NO_SCATTER, np.int64)
-        slots[several] = np.arange(len(several))
-        scatters = np.empty((len(several), values.shape[1], values.shape[1]))
-        for slot, group in enumerate(several):
-            centred = values[firsts[group] : firsts[group] + counts[group]] - means[group]
-            scatters[slot] = centred.T @ centred
-        starts = np.append(np.searchsorted(row_steps[firsts], steps), len(firsts))
-        return cls(steps, Samples(starts, counts.astype(np.float64), means, slots, scatters))
+    @staticmethod
+    def joined(parts: Sequence["Series"]) -> "Series":
+        """One series from `parts` that follow each other."""
+        if len(parts) == 1:
+            return parts[0]
+        starts, slots, groups, scatters = [np.zeros(1, np.int64)], [], 0, 0
+        for own in (part.samples for part in parts):
+            starts.append(own.starts[1:] + groups)
+            slots.append(_shifted(own.slots, scatters))
+            groups, scatters = groups + len(own.slots), scatters + len(own.scatters)
+        _, weights, draws, means, _, stacked = zip(*(part.samples for part in parts), strict=True)
+        samples = Samples(*map(np.concatenate, (starts, weights, draws, means, slots, stacked)))
+        return Series(np.concatenate([part.steps for part in parts]), samples)
 
-    def groups_at(self, index: int) -> list[Group]:
-        starts, weights, means, slots, scatters = self.samples
-        return [
-            Group(
-                float(weights[at]),
-                means[at],
-                None if slots[at] == NO_SCATTER else scatters[slots[at]],
-            )
-            for at in range(starts[index], starts[index + 1])
-        ]
+    def part(self, start: int, stop: int | None = None) -> "Series":
+        """The steps from the index `start` up to `stop`, or to the end."""
+        starts, weights, draws, means, slots, scatters = self.samples
+        stop = len(self.steps) if stop is None else stop
+        first, last = int(starts[start]), int(starts[stop])
+        slots = slots[first:last]
+        if len(scatters):
+            used = slots[slots != NO_SCATTER]
+            lowest = int(used.min()) if len(used) else 0
+            slots, scatters = _shifted(slots, -lowest), scatters[lowest : lowest + len(used)]
+        fields = weights[first:last], draws[first:last], means[first:last], slots, scatters
+        return Series(self.steps[start:stop], Samples(starts[start : stop + 1] - first, *fields))
 
-    @cached_property
-    def gaps(self) -> tuple[Floats, Ints]:
-        """The distinct gaps, and which of them follows each step but the last."""
-        each = self.steps[1:] - self.steps[:-1]
-        distinct = np.unique(each)
-        return distinct, np.searchsorted(distinct, each)
+    def after(self, step: float) -> "Series":
+        """With an empty `step` put first."""
+        starts = np.concatenate(([0], self.samples.starts))
+        return Series(np.concatenate(([step], self.steps)), self.samples._replace(starts=starts))
 
-    @cached_property
-    def roughness(self) -> tuple[Floats, Floats]:
-        """A model-free variance (d,) of each feature, and its degrees of freedom (d,).
+    def with_rows(self, steps: Floats, rows: Floats, weights: Floats) -> "Series":
+        """With `rows` (rows, d) of these `weights` added at `steps`, which never fall."""
+        steps, samples = _with_rows(self.steps, self.samples[:], steps, rows, weights)
+        return Series(steps, Samples(*samples))
 
-        It comes from the scatter within groups and from the differences of successive ones.
-        """
-        return _roughness(*self.samples[1:])
+    def reweighted(self, weights: Floats) -> "Series":
+        """The same rows, scaled so that the groups have these `weights` (groups,)."""
+        _, old, _, _, slots, scatters = self.samples
+        if len(scatters):
+            factors = np.empty(len(scatters))
+            factors[slots[slots != NO_SCATTER]] = (weights / old)[slots != NO_SCATTER]
+            scatters = scatters * factors[:, None, None]
+        return Series(self.steps, self.samples._replace(weights=weights, scatters=scatters))
 
-    def variance_within_steps(self) -> Floats:
-        """Of each feature (d,), among the samples of a group; zero where no group has several."""
-        _, weights, _, slots, scatters = self.samples
-        squares = scatters.diagonal(axis1=1, axis2=2)[slots[slots != NO_SCATTER]]
-        freedom = np.maximum(weights[slots != NO_SCATTER] - 1, 0.0) @ ~np.isnan(squares)
-        return np.asarray(np.nansum(squares, axis=0) / np.maximum(freedom, 1.0))
+    def with_means(self, means: Floats) -> "Series":
+        """With other `means` (groups, d or more), which lack the new features and perhaps more."""
+        extra = (0, means.shape[1] - self.samples.means.shape[1])
+        scatters = np.pad(self.samples.scatters, ((0, 0), extra, extra))
+        slots, is_missing = self.samples.slots, np.isnan(means)
+        for group in np.flatnonzero((slots != NO_SCATTER) & is_missing.any(axis=1)):
+            scatter = scatters[slots[group]]
+            scatter[is_missing[group]] = scatter[:, is_missing[group]] = 0.0
+        return Series(self.steps, self.samples._replace(means=means, scatters=scatters))
 
     def including(self, steps: Floats) -> "Series":
-        """With empty steps added where `steps` has others, none before the first."""
+        """With empty steps added where `steps` has others."""
         merged = np.union1d(self.steps, steps)
         starts = self.samples.starts[np.searchsorted(self.steps, np.append(merged, np.inf))]
         return Series(merged, self.samples._replace(starts=starts))
@@ -125,11 +133,104 @@ class Series:
         within = np.arange(missing.sum()) - np.repeat(np.cumsum(missing) - missing, missing) + 1
         return self.including(np.repeat(self.steps[:-1], missing) + within)
 
+    @cached_property
+    def gaps(self) -> tuple[Floats, Ints]:
+        """The `distinct_gaps` of the steps."""
+        return distinct_gaps(self.steps)
+
+    @cached_property
+    def roughness(self) -> tuple[Floats, Floats]:
+        """A model-free variance (d,) of each feature, and its degrees of freedom (d,).
+
+        It comes from the scatter within groups and from the differences of successive ones.
+        """
+        return _roughness(self.samples[:])
+
+    def variance_within_steps(self) -> Floats:
+        """Of each feature (d,), among the rows of a group; zero where no group has several."""
+        _, weights, _, means, slots, scatters = self.samples
+        freedom = np.where(slots == NO_SCATTER, 0.0, np.maximum(weights - 1, 0.0))
+        squares = scatters.diagonal(axis1=1, axis2=2).sum(axis=0)
+        return np.asarray(squares / np.maximum(freedom @ ~np.isnan(means), 1.0))
+
+
+def _shifted(slots: Ints, shift: int) -> Ints:
+    return np.where(slots == NO_SCATTER, NO_SCATTER, slots + shift) if shift else slots
+
 
 @kernel
-def _roughness(
-    weights: Floats, means: Floats, slots: Ints, scatters: Floats
-) -> tuple[Floats, Floats]:
+def _with_rows(
+    old_steps: Floats, old: SampleArrays, row_steps: Floats, rows: Floats, row_weights: Floats
+) -> tuple[Floats, SampleArrays]:
+    """Walk the old steps and the rows together. A row joins the group that has its pattern."""
+    old_starts, old_weights, old_draws, old_means, old_slots, old_scatters = old
+    width, most = rows.shape[1], len(old_weights) + len(rows)
+    steps, starts = (
+        np.empty(len(old_steps) + len(rows)),
+        np.zeros(len(old_steps) + len(rows) + 1, np.int64),
+    )
+    weights, draws, means = np.empty(most), np.empty(most), np.empty((most, width))
+    slots, scatters = np.empty(most, np.int64), np.zeros((len(old_scatters) + 1, width, width))
+    k = old_k = at = groups = used = 0
+    while old_k < len(old_steps) or at < len(rows):
+        is_old = at == len(rows) or (old_k < len(old_steps) and old_steps[old_k] <= row_steps[at])
+        steps[k] = old_steps[old_k] if is_old else row_steps[at]
+        if is_old:
+            for source in range(old_starts[old_k], old_starts[old_k + 1]):
+                weights[groups], draws[groups] = old_weights[source], old_draws[source]
+                assign(old_means[source], means[groups])
+                slots[groups] = NO_SCATTER
+                if old_slots[source] != NO_SCATTER:
+                    scatters, slots[groups], used = _with_room(scatters, used), used, used + 1
+                    assign(old_scatters[old_slots[source]], scatters[slots[groups]])
+                groups += 1
+            old_k += 1
+        while at < len(rows) and row_steps[at] == steps[k]:
+            row, weight = rows[at], row_weights[at]
+            group = _with_pattern(row, means, starts[k], groups)
+            if group == groups:
+                weights[group], draws[group], slots[group] = 0.0, 1.0, NO_SCATTER
+                assign(row, means[group])
+                groups += 1
+            else:
+                if slots[group] == NO_SCATTER:
+                    scatters, slots[group], used = _with_room(scatters, used), used, used + 1
+                scatter = scatters[slots[group]]
+                draws[group] = merge_row(
+                    weights[group], means[group], scatter, draws[group], row, weight
+                )
+            weights[group] += weight
+            at += 1
+        k += 1
+        starts[k] = groups
+    kept = weights[:groups].copy(), draws[:groups].copy(), means[:groups].copy()
+    return steps[:k].copy(), (starts[: k + 1].copy(), *kept, slots[:groups].copy(), scatters[:used])
+
+
+@blas_kernel
+def _with_room(scatters: Floats, used: int) -> Floats:
+    if used < len(scatters):
+        return scatters
+    larger = np.zeros((2 * used, scatters.shape[1], scatters.shape[2]))
+    assign(scatters, larger)
+    return larger
+
+
+@inner_kernel
+def _with_pattern(row: Floats, means: Floats, start: int, stop: int) -> int:
+    """The first group from `start` that lacks the same features as `row`, or else `stop`."""
+    for group in range(start, stop):
+        matches = True
+        for i in range(len(row)):
+            matches &= math.isnan(row[i]) == math.isnan(means[group, i])
+        if matches:
+            return group
+    return stop
+
+
+@kernel
+def _roughness(samples: SampleArrays) -> tuple[Floats, Floats]:
+    _, weights, _, means, slots, scatters = samples
     variance, freedom = np.zeros(means.shape[1]), np.zeros(means.shape[1])
     for j in range(len(variance)):
         last = -1

@@ -1,4 +1,4 @@
-"""Assign samples to the steps of a path: a Gaussian mixture with a component for each step."""
+"""Assign rows to the steps of a path: a Gaussian mixture with a component for each step."""
 
 import math
 from typing import Any
@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.kalman.forward import observed_part
-from nsda_stream.inference.matrices import apply, whiten
+from nsda_stream.inference.matrices import apply, observed_part, squared_length, whiten
 from nsda_stream.jit.compiled import kernel
 
 _LARGEST_SQUARE_PROBLEM = 1500  # rows; the assignment's table has the square of this many entries
@@ -16,7 +15,7 @@ _WORST_COST = 1e9
 
 @kernel
 def component_costs(rows: Floats, means: Floats, covs: Floats) -> Floats:
-    """Minus twice the log density (rows, steps), up to a constant for each row.
+    """Minus twice the log density (rows, steps), up to a constant for each row (eq:stp1).
 
     `rows` (rows, d) is NaN where unobserved; `means` is (steps, d) and `covs` (steps, d, d).
     """
@@ -34,14 +33,15 @@ def component_costs(rows: Floats, means: Floats, covs: Floats) -> Floats:
                 observed_part(covs[k], rows[at], 1.0, work[0])
                 log_det = whiten(work[0], work[1])
             apply(work[1], residual, whitened)
-            costs[at, k] = log_det
-            for i in range(width):
-                costs[at, k] += whitened[i] * whitened[i]
+            costs[at, k] = log_det + squared_length(whitened)
     return costs
 
 
 def cheapest_steps(costs: Floats, counts: Ints | None = None) -> Ints:
-    """Each row's step, at the least total cost; with `counts` (steps,), so many rows to each."""
+    """Each row's step (rows,), at the least total of `costs` (rows, steps).
+
+    With `counts` (steps,), each step gets so many rows.
+    """
     if counts is None or not len(costs):
         return np.asarray(costs.argmin(axis=1))
     from scipy.optimize import linear_sum_assignment
@@ -49,8 +49,8 @@ def cheapest_steps(costs: Floats, counts: Ints | None = None) -> Ints:
     costs = np.fmin(costs - costs.min(axis=1, keepdims=True), _WORST_COST)
     if len(costs) > _LARGEST_SQUARE_PROBLEM:
         return _transport(costs, counts)
-    seats = np.repeat(np.arange(len(counts)), counts)
-    return np.asarray(seats[linear_sum_assignment(costs[:, seats])[1]])
+    places = np.repeat(np.arange(len(counts)), counts)
+    return np.asarray(places[linear_sum_assignment(costs[:, places])[1]])
 
 
 def _transport(costs: Floats, counts: Ints) -> Ints:
@@ -61,9 +61,9 @@ def _transport(costs: Floats, counts: Ints) -> Ints:
     rows, steps = costs.shape
     variables = np.arange(costs.size)
     constraints = np.concatenate([variables // steps, rows + variables % steps])
-    table: Any = sparse.csr_array((np.ones(2 * costs.size), (constraints, np.tile(variables, 2))))
+    matrix: Any = sparse.csr_array((np.ones(2 * costs.size), (constraints, np.tile(variables, 2))))
     # The vertices of this polytope are whole, and HiGHS ends on one.
-    solution = linprog(costs.ravel(), A_eq=table, b_eq=np.concatenate([np.ones(rows), counts]))
+    solution = linprog(costs.ravel(), A_eq=matrix, b_eq=np.concatenate([np.ones(rows), counts]))
     if solution.x is None:
         raise ValueError(f"no assignment with these counts was found: {solution.message}")
     return np.asarray(solution.x.reshape(rows, steps).argmax(axis=1))

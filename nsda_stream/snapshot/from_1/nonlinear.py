@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from nsda_stream.snapshot.from_1.priors import upgrade_priors
+
 
 def upgrade_arguments(arguments: dict[str, Any]) -> None:
     """What `describe()` gave."""
@@ -9,3 +11,4 @@ def upgrade_arguments(arguments: dict[str, Any]) -> None:
 
 def upgrade_tracker(tracker: dict[str, Any], tree: dict[str, Any]) -> None:
     """What the tracker's `state()` gave."""
+    upgrade_priors(tracker["priors"])

@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.linear.memory import Memory
+from nsda_stream.dynamics.linear.retired import RetiredSums
 from nsda_stream.dynamics.linear.starts import (
     VAGUENESS,
-    Surroundings,
+    PooledEstimates,
     is_identity,
     noise_shape,
     state_variance,
 )
 from nsda_stream.inference.kalman.em import (
-    Draws,
-    Fit,
-    Point,
+    EmResult,
+    InverseWishart,
+    Iterate,
     Prior,
     Problem,
     coefficients_of,
     maximise,
     run_em,
 )
-from nsda_stream.inference.kalman.model import Model
+from nsda_stream.inference.kalman.model import LinearModel
 from nsda_stream.inference.kalman.series import Series
 from nsda_stream.inference.matrices import inverse
 
@@ -40,35 +40,35 @@ _STEADINESS = 2.0  # degrees of freedom that vouch for the present size of Q
 _LEAST_DRIFT = 1e-3  # Q as a share of R, from one row of a class to the next
 
 
-class Effort(NamedTuple):
+class StoppingRule(NamedTuple):
     iterations: int
     tolerance: float
     searches: int = 0
     """Rounds of looking for a better start."""
 
 
-def reach_of(transition: Floats, longest: float) -> float:
+def horizon_of(transition: Floats, longest: float) -> float:
     """For how many steps a learned A is followed: never so far that the state explodes."""
     radius = float(np.abs(np.linalg.eigvals(transition)).max(initial=0.0))
     safe = math.log(_LARGEST_GROWTH) / math.log(radius) if radius > 1 else math.inf
-    reach = max(min(safe, longest), 1.0)
-    return reach if math.isinf(reach) else float(math.floor(reach))
+    horizon = max(min(safe, longest), 1.0)
+    return horizon if math.isinf(horizon) else float(math.floor(horizon))
 
 
-class Estimation:
-    """The model and the memory as they move through one pass."""
+class EmPass:
+    """The model and the retired sums as they move through one pass."""
 
     def __init__(
         self,
         given: Mapping[str, Floats],
         learn: set[str],
         series: Series,
-        model: Model,
-        memory: Memory,
-        around: Surroundings,
+        model: LinearModel,
+        retired: RetiredSums,
+        pooled: PooledEstimates,
     ) -> None:
         self.given, self.learn, self.series = given, learn, series
-        self.model, self.memory, self.around = model, memory, around
+        self.model, self.retired, self.pooled = model, retired, pooled
         self.start = model._replace(
             A=given.get("A", np.eye(len(model.A))), offset=np.zeros(len(model.A))
         )
@@ -76,91 +76,93 @@ class Estimation:
         self._occupied = len(series.steps)
         gaps = np.sort(series.steps[1:] - series.steps[:-1])
         self._spacing = float(gaps[len(gaps) // 2]) if len(gaps) else 1.0
-        self._variance = around.variance(given)
+        self._variance = pooled.variance(given)
         self._is_direct = is_identity(model.C)
         is_alive = series.roughness[0] > 0
         self._alive = is_alive if self._is_direct and is_alive.any() else slice(None)
         self._longest = math.inf
         if "A" not in given:  # a guess is extrapolated no farther than the steps behind it
-            self._longest = float(gaps.sum() + memory.design[-1, -1])
+            self._longest = float(gaps.sum() + retired.design[-1, -1])
         if "A" in learn:
-            self.model = model._replace(reach=reach_of(model.A, self._longest))
+            self.model = model._replace(horizon=horizon_of(model.A, self._longest))
 
     def fill_gaps(self) -> None:
         """Make the E-step exact over short gaps, which is slower."""
         if "A" in self.learn or ("Q" in self.learn and not is_identity(self.model.A)):
-            self.series = self.series.with_gaps_filled(min(_LONGEST_FILLED, self.model.reach))
+            self.series = self.series.with_gaps_filled(min(_LONGEST_FILLED, self.model.horizon))
 
-    def run(self, effort: Effort) -> Fit:
-        point = self.point()
-        if effort.iterations > 1 and self.learn >= {"Q", "R"} and not self.memory.R.weight:
-            point = self._or_with_large_drift(point)
-        if effort.searches and "A" in self.learn:
-            point = max(point, self._unbound_start(point), key=lambda each: each.objective)
-        for _ in range(effort.searches if self.learn & {"Q", "R"} else 0):
+    def run(self, stopping: StoppingRule) -> EmResult:
+        iterate = self.iterate()
+        if stopping.iterations > 1 and self.learn >= {"Q", "R"} and not self.retired.R.weight:
+            iterate = self._or_with_large_drift(iterate)
+        if stopping.searches and "A" in self.learn:
+            iterate = max(
+                iterate, self._start_from_step_means(iterate), key=lambda each: each.objective
+            )
+        for _ in range(stopping.searches if self.learn & {"Q", "R"} else 0):
             before = self.model
-            point = run_em(point, 2, effort.tolerance).point
-            self.model = point.model
-            self.resize_noises(point)
-            point = self.point()  # its prior follows the new sizes
+            iterate = run_em(iterate, 2, stopping.tolerance).iterate
+            self.model = iterate.model
+            self.resize_noises(iterate)
+            iterate = self.iterate()  # its prior follows the new sizes
             if _is_near(before.Q, self.model.Q) and _is_near(before.R, self.model.R):
                 break
-        fit = run_em(point, effort.iterations, effort.tolerance)
-        self.model = fit.point.model
+        fit = run_em(iterate, stopping.iterations, stopping.tolerance)
+        self.model = fit.iterate.model
         return fit
 
-    def final_model(self) -> Model:
+    def final_model(self) -> LinearModel:
         if "A" not in self.learn:
             return self.model
-        return self.model._replace(reach=reach_of(self.model.A, self._longest))
+        return self.model._replace(horizon=horizon_of(self.model.A, self._longest))
 
-    def point(self) -> Point:
-        return Point(Problem(self.series, self.learn, self._prior()), self.model)
+    def iterate(self) -> Iterate:
+        return Iterate(Problem(self.series, self.learn, self._prior()), self.model)
 
-    def _or_with_large_drift(self, point: Point) -> Point:
+    def _or_with_large_drift(self, iterate: Iterate) -> Iterate:
         """Where R has taken up a large drift, EM stays put. This starts from the other side."""
         model, roughness = self.model, self.series.roughness[0]
         within = self.series.variance_within_steps()
         noise = np.where(within > 0, within, roughness / 2)
         noise = np.where(noise > 0, noise, model.R.diagonal())
         if self.rows < 3 * len(noise) or not np.any(noise < _PLAINLY_LESS * model.R.diagonal()):
-            return point
+            return iterate
         drift = noise_shape(model.C, model.R, self._variance) / (2 * self._spacing)
         self.model = model._replace(Q=drift, R=np.diag(noise))
-        other = run_em(self.point(), 2, 0.0).point
-        if other.log_likelihood > run_em(point, 2, 0.0).log_likelihood[-1] + 1:
-            point = other
-        self.model = point.model
-        return point
+        other = run_em(self.iterate(), 2, 0.0).iterate
+        if other.log_likelihood > run_em(iterate, 2, 0.0).log_likelihood[-1] + 1:
+            iterate = other
+        self.model = iterate.model
+        return iterate
 
-    def _unbound_start(self, point: Point) -> Point:
+    def _start_from_step_means(self, iterate: Iterate) -> Iterate:
         """A from each step's own samples. Under a poor A and a small Q, EM barely sees them."""
-        model, problem = point.model, point.problem
+        model, problem = iterate.model, iterate.problem
         loose = model._replace(Q=np.diag(state_variance(model.C, self._variance)))
         if "mean0" in self.learn:
             loose = loose._replace(cov0=model.cov0 + VAGUENESS * loose.Q)
-        found = maximise(Point(problem._replace(learn=self.learn - {"Q", "R", "cov0"}), loose))
-        return Point(problem, found._replace(Q=model.Q, cov0=model.cov0))
+        found = maximise(Iterate(problem._replace(learn=self.learn - {"Q", "R", "cov0"}), loose))
+        return Iterate(problem, found._replace(Q=model.Q, cov0=model.cov0))
 
-    def resize_noises(self, point: Point) -> None:
+    def resize_noises(self, iterate: Iterate) -> None:
         """Scale Q, and with it an R that is plainly too large, by MacKay's fixed-point rule.
 
         EM moves the size of a small Q very slowly, since most of what it averages is Q itself.
-        This compares each noise's estimates with the part of them that the samples determine.
+        This compares each noise's estimates with the part of them that the rows determine.
         """
         if "Q" not in self.learn:
             return
-        energy, freedom = point.transitions.noise.energy_and_freedom(point.model.Q)
+        energy, freedom = iterate.transitions.noise.energy_and_freedom(iterate.model.Q)
         lowering = 1.0
         if "R" in self.learn:
             # What the sample noise shows too is no sign of drift: neither an excess, where R is
             # too small, nor a lack, where a feature is constant or collinear.
-            noise_energy, noise_freedom = point.residuals.energy_and_freedom(point.model.R)
+            noise_energy, noise_freedom = iterate.residuals.energy_and_freedom(iterate.model.R)
             excess = (noise_energy + 0.1) / (noise_freedom + 0.1)
             if self.rows >= 15 and excess.max() < _PLAINLY_LESS:
                 lowering = float(excess.max())
                 self.model = self.model._replace(R=lowering * self.model.R)
-                self.memory = self.memory.with_noise_lowered(lowering)
+                self.retired = self.retired.with_noise_lowered(lowering)
             excess = excess if self._is_direct else excess.mean()
             energy, freedom = energy / np.maximum(excess, 1), freedom * np.minimum(excess, 1)
         factor = min(float((energy.sum() + _STEADINESS) / (freedom.sum() + _STEADINESS)), 100.0)
@@ -172,7 +174,7 @@ class Estimation:
             factor = max(factor, least / self._spacing / share)
         if math.isfinite(factor):
             self.model = self.model._replace(Q=factor * self.model.Q)
-            self.memory = self.memory.with_drift_scaled(factor)
+            self.retired = self.retired.with_drift_scaled(factor)
 
     def _noise_shape(self) -> Floats:
         return noise_shape(self.model.C, self.model.R, self._variance)
@@ -183,7 +185,7 @@ class Estimation:
         return math.sqrt(ratios[len(ratios) // 2] * ratios[(len(ratios) - 1) // 2])
 
     def _prior(self) -> Prior:
-        """The memory, plus some imagined draws.
+        """The retired sums, plus some imagined draws.
 
         Any part that is diagonal, or that the user guessed, fades exponentially as real draws
         come: however weak, it would swamp the small directions of nearly collinear data.
@@ -191,8 +193,10 @@ class Estimation:
         shape, spread = self._noise_shape(), state_variance(self.model.C, self._variance)
         coefficients, design = self._transition_prior(shape, spread)
         noises = self._drift_prior(shape), self._noise_prior()
-        vague = Draws(1.0, self.given.get("cov0", np.diag(VAGUENESS * spread)) + 1e-9 * shape)
-        return Prior(self.memory.centre, coefficients, design, *noises, vague)
+        vague = InverseWishart(
+            1.0, self.given.get("cov0", np.diag(VAGUENESS * spread)) + 1e-9 * shape
+        )
+        return Prior(self.retired.centre, coefficients, design, *noises, vague)
 
     def _transition_prior(self, shape: Floats, spread: Floats) -> tuple[Floats, Floats]:
         """About the given A, or more firmly about the identity."""
@@ -206,13 +210,13 @@ class Estimation:
             ridge[:size, :size] = _RIDGE * size * self._spacing * (weak + fading * diagonal)
         ridge[size, size] = 1e-6
         if "offset" in self.learn:
-            experience = self._occupied + self.memory.Q.weight
+            experience = self._occupied + self.retired.Q.weight
             ridge[size, size] += _OFFSET_STEPS * math.exp(-experience / 10) * self._spacing
-        design = self.memory.design + ridge
-        learned = self.memory.response @ inverse(design)
-        return coefficients_of(self.start, self.memory.centre) + learned, design
+        design = self.retired.design + ridge
+        learned = self.retired.response @ inverse(design)
+        return coefficients_of(self.start, self.retired.centre) + learned, design
 
-    def _drift_prior(self, shape: Floats) -> Draws:
+    def _drift_prior(self, shape: Floats) -> InverseWishart:
         """About the shape of R, or of the given Q, at the size that Q has now."""
         if "Q" in self.given:
             guess, fading = self.given["Q"], math.exp(-self._occupied / _PRIOR_STEPS)
@@ -220,19 +224,21 @@ class Estimation:
             shape = fading * guess + (1 - fading) * match * shape
         weight = (len(shape) + 2.0) * min(_PRIOR_STEPS / self._occupied, 1.0)
         centre = (self._size_of_drift(shape) or 1.0) * shape
-        return Draws(self.memory.Q.weight + weight, self.memory.Q.scatter + weight * centre)
+        return InverseWishart(
+            self.retired.Q.weight + weight, self.retired.Q.scatter + weight * centre
+        )
 
-    def _noise_prior(self) -> Draws:
+    def _noise_prior(self) -> InverseWishart:
         """About the class's present variances, with the correlations of all classes, weakened."""
-        own, remembered = self.model.R, self.memory.R
-        pooled = own if self.around.noise is None else self.around.noise
-        stretch = np.sqrt(own.diagonal() / np.maximum(pooled.diagonal(), 1e-300))
-        centre = (1 - _TO_DIAGONAL) * pooled * np.outer(stretch, stretch)
+        own, remembered = self.model.R, self.retired.R
+        common = own if self.pooled.noise is None else self.pooled.noise
+        stretch = np.sqrt(own.diagonal() / np.maximum(common.diagonal(), 1e-300))
+        centre = (1 - _TO_DIAGONAL) * common * np.outer(stretch, stretch)
         np.fill_diagonal(centre, own.diagonal())
         rows, full = self.rows + remembered.weight, 2.0 * (len(own) + 2)
         weight = full * math.exp(-rows / (3 * full))
-        floor = np.diag(1e-12 * self._variance + (1e-14 * self.around.ranges.mean) ** 2)
-        return Draws(
+        floor = np.diag(1e-12 * self._variance + (1e-14 * self.pooled.ranges.mean) ** 2)
+        return InverseWishart(
             remembered.weight + weight, remembered.scatter + weight * centre + rows * floor
         )
 
