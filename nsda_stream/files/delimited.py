@@ -154,9 +154,8 @@ class _Splitter:
         if self._unfinished or not data or (b"#" in data and b"\n#" in b"\n" + data):
             return None
         last_line = data[data.rfind(b"\n", 0, -1) + 1 : -1].decode()
-        if b'"' in data and (
-            f'{delimiter} "'.encode() in data or ends_in_quotes(last_line, delimiter)
-        ):
+        has_spaced_quotes = b'"' in data and f'{delimiter} "'.encode() in data
+        if has_spaced_quotes or ends_in_quotes(last_line, delimiter):
             return None
         if delimiter == " ":
             data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
@@ -191,9 +190,8 @@ class _Splitter:
             if cells is None:
                 faults.append(Fault(number, "a quote is opened and not closed"))
             elif self._is_row(line, cells, number):
-                if len(cells) < self._dialect.needed_width or any(
-                    cell.strip() for cell in cells[width:]
-                ):
+                is_short = len(cells) < self._dialect.needed_width
+                if is_short or any(cell.strip() for cell in cells[width:]):
                     faults.append(self._wrong_width(number, len(cells)))
                 else:
                     rows.append(cells[:width] + [""] * (width - len(cells)))
@@ -205,9 +203,8 @@ class _Splitter:
         row = split_row(lines, index, dialect.delimiter)
         if row.lines == 1 and row.cells is not None:
             return row
-        if line.startswith("# ") or (
-            line.startswith("#") and row.cells is None and not row.may_go_on
-        ):
+        is_comment = not row.may_go_on and self._is_comment(line, len(row.cells or ()))
+        if is_comment or line.startswith("# "):  # its quotes open nothing
             return Split(split_line(line, dialect.delimiter), 1)
         # Two stray quotes must not turn the rows between them into one cell.
         others = [each for each in lines[index + 1 : index + row.lines] if each]
@@ -224,6 +221,11 @@ class _Splitter:
         if not any(cell.strip() for cell in cells):
             return len(self._names) == 1 and line == '""'
         if self._is_comment(line, len(cells)):
+            if self._dialect.looks_like_data(line):
+                self._notices.say(
+                    f"passed over line {number} as a comment, though it looks like a row",
+                    topic="comment",
+                )
             return False
         if not self._has_header_of_words or len(cells) != len(self._header):
             return True

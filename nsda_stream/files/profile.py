@@ -134,12 +134,23 @@ class Survey:
         place = list(self.profiles).index(name) + 1 if name in self.profiles else 0
         return name == f"x{place}" and self.profiles[name].kind == "empty"
 
-    def further(self, name: str, *, first_file: bool = False) -> Profile:
-        """The profile of the column `name` over more rows, or over those of the `first_file`."""
+    def further(
+        self, name: str, *, first_file: bool = False, id_name: str | None = None
+    ) -> Profile:
+        """The profile of the column `name` over more rows than the head has.
+
+        With `first_file`, no other file's rows count. With `id_name`, only each id's first row
+        counts, which leaves out late labels.
+        """
         chunks = self.table.chunks.ahead()
         if first_file:
             chunks = takewhile(lambda chunk: chunk.file == 0, chunks)
-        cells = _leading_cells(chunks, self._far_rows, _FAR_CELLS, [name])[name]
+        columns = _leading_cells(chunks, self._far_rows, _FAR_CELLS, [name, id_name or name])
+        cells = columns[name]
+        if id_name is not None:
+            codes = columns[id_name].dictionary_encode().indices.fill_null(-1).to_numpy()
+            is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+            cells = cells.filter(is_first | (codes < 0))
         return profile_of(cells, self._missing)
 
     def only_in_late_labels(self, id_name: str, target: str) -> set[str]:

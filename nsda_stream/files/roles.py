@@ -240,8 +240,9 @@ class _Chooser:
         profile = self._profiles[name]
         if profile.kind != "number" or profile.numbers is None or not len(profile.numbers):
             return False
-        is_epoch = look_like_dates(profile.numbers, serials=False)
-        return not is_epoch and self._survey.further(name).goes_up_and_down
+        if look_like_dates(profile.numbers, serials=False):
+            return False
+        return self._survey.further(name, id_name=self._roles.id).goes_up_and_down
 
     def _pair_time_of_day(self) -> None:
         roles, dates = self._roles, self._of_kind("date")

@@ -87,6 +87,13 @@ def test_a_time_that_goes_up_and_down_is_a_feature(tmp_path, short_head, times, 
     assert not read_for({"fields": {"time": "time"}, "features": ["time"]}, path).recording.timed
 
 
+def test_late_labels_may_repeat_the_times_of_their_rows(tmp_path):
+    path = file_of(
+        tmp_path, id=SHUFFLED * 2, time=[*range(40)] * 2, x=TEMPS + EMPTY, label=EMPTY + LABELS
+    )
+    assert read(path).recording.timed
+
+
 @pytest.mark.parametrize("save", [as_text, as_json_lines])
 def test_time_none(tmp_path, save):
     rows = rows_of(time=[n * 1.5 for n in range(40)], day=TIMES, label=LABELS)

@@ -168,3 +168,10 @@ def test_a_sparse_feature_that_only_the_last_row_has(tmp_path):
 
 def test_newest_first_is_pointed_out(tmp_path):
     assert "often go back" in read(write(tmp_path, as_text(table(50)[::-1]))).notices
+
+
+def test_comments_swallow_no_rows_and_a_row_made_a_comment_is_pointed_out(tmp_path):
+    lines = as_text(with_column("site", ["north"] * 300)).splitlines()
+    lines[100:100] = ['#see,"the note', "# " + lines[1], '#which ends here"']
+    result = read(write(tmp_path, "\n".join(lines)))
+    assert len(result.records) == 300 and "line 102 as a comment" in result.notices
