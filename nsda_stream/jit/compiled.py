@@ -9,6 +9,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from nsda_stream.jit.cache import cache_for
+from nsda_stream.jit.linking import InnerCompiler, bind_environments
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,7 +25,7 @@ class _Kernel(CPUDispatcher):
         with global_compiler_lock:
             was_disabled, settings["DISABLE_JIT"] = settings["DISABLE_JIT"], 0
             try:
-                return super().compile(sig)  # type: ignore[no-untyped-call]
+                return super().compile(sig)
             except Exception as error:
                 if was_disabled:
                     raise RuntimeError(
@@ -34,23 +35,28 @@ class _Kernel(CPUDispatcher):
             finally:
                 settings["DISABLE_JIT"] = was_disabled
 
+    def add_overload(self, cres: Any) -> None:
+        bind_environments(cres)
+        super().add_overload(cres)
+
 
 class _InnerKernel(_Kernel):
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """Drop literal types, or numba compiles anew for every constant that is passed."""
         plain = [numba.types.unliteral(each) for each in args]
-        return super().get_call_template(plain, kws)  # type: ignore[no-untyped-call]
+        return super().get_call_template(plain, kws)
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    dispatcher = _Kernel(function, targetoptions=_ALWAYS | options)
+    dispatcher: Any = _Kernel(function, targetoptions=_ALWAYS | options)
     dispatcher._cache = cache_for(function)
     return cast(Function, dispatcher)
 
 
 def _inner(function: Function, **options: Any) -> Function:
     unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, _InnerKernel(function, targetoptions=_ALWAYS | unwrapped | options))
+    options = _ALWAYS | unwrapped | options
+    return cast(Function, _InnerKernel(function, {}, options, pipeline_class=InnerCompiler))
 
 
 def kernel(function: Function) -> Function:
