@@ -124,13 +124,13 @@ class _Reader:
         if options.format == "json" or (not options.format and json_text.NOT_BY_LINE.match(start)):
             text = codecs.iterdecode(pieces, "utf-8-sig", "surrogateescape")
             lines = json_text.as_json_lines(name, text, source.stopped)
-            groups = map(json_text.parse_lines, text_blocks(source, lines, notices))
+            groups = json_text.parse_blocks(name, text_blocks(source, lines, notices))
             return read_messages(name, "JSON", "record", groups, self._shape)
         blocks = self._kept(text_blocks(source, pieces, notices))
         given = options.format or ("csv" if options.delimiter else None)
         match given or _text_format(next(blocks.ahead())):
             case "jsonl":
-                groups = map(json_text.parse_lines, blocks)
+                groups = json_text.parse_blocks(name, blocks)
                 return read_messages(name, "JSON Lines", "line", groups, self._shape)
             case "arff":
                 return read_arff(name, blocks, notices)

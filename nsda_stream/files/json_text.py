@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
+from typing import Any
 
 from nsda_stream.files.messages import Messages
 from nsda_stream.files.options import InputError
@@ -14,13 +15,31 @@ from nsda_stream.records.parsing import parse_json
 _COMMENT = r"(?:#|//|```).*\n"
 NOT_BY_LINE = re.compile(rf"(\s|{_COMMENT})*(\[\s*[\[{{]|\[\s*\]\s*$|\{{[ \t]*[\r\n])")
 _BETWEEN_RECORDS = re.compile(rf"([\s,\x1a]|{_COMMENT})*")
-_HINT = "if the records are in one of its fields, take them out: jq -c '.FIELD[]'"
+_HINT = "jq -c '.FIELD[]' takes records out of a field; in pandas, save with orient='records'"
 # Only the end of each value is wanted here, so numbers are left as text.
 _skip_value = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).raw_decode
 
 
-def parse_lines(block: Block) -> Messages:
-    """The value on each line of `block` that is not blank or a comment."""
+def parse_blocks(name: str, blocks: Iterable[Block]) -> Iterator[Messages]:
+    """The value on each line of the file `name` that is not blank or a comment."""
+    for block in blocks:
+        messages = _parse_lines(block)
+        is_whole_file = block.line == 1 and block.final
+        if is_whole_file and len(messages.by_line) == 1 and _holds_rows(*messages.by_line.values()):
+            raise InputError(f"{name} is one JSON object, and not a list of records; {_HINT}")
+        yield messages
+
+
+def _holds_rows(message: Any) -> bool:
+    """As an API's answer does, or what pandas writes by default."""
+    return isinstance(message, dict) and any(
+        (isinstance(value, list) and len(value) > 1 and isinstance(value[0], list | dict))
+        or (isinstance(value, dict) and "0" in value)
+        for value in message.values()
+    )
+
+
+def _parse_lines(block: Block) -> Messages:
     messages = Messages({}, [], block.progress, block.paused)
     for number, line in enumerate(block.data.split(b"\n"), block.line):
         if (line := line.rstrip().rstrip(b",")) and not line.startswith((b"#", b"//", b"```")):
@@ -36,7 +55,7 @@ def as_json_lines(name: str, pieces: Iterable[str], stopped: Callable[[], bool])
 
     Once `stopped` is true, the text may end anywhere.
     """
-    text, records, is_in_array, had_array = "", 0, False, False
+    text, records, is_in_array = "", 0, False
     for piece in chain(pieces, [None]):
         if piece is None and stopped():
             return
@@ -44,7 +63,7 @@ def as_json_lines(name: str, pieces: Iterable[str], stopped: Callable[[], bool])
         lines, start = [], 0
         while (start := _after_separators(text, start)) < len(text):
             if text[start] == "[]"[is_in_array]:
-                is_in_array, had_array, start = not is_in_array, True, start + 1
+                is_in_array, start = not is_in_array, start + 1
                 continue
             try:
                 end = _skip_value(text, start)[1]
@@ -59,8 +78,6 @@ def as_json_lines(name: str, pieces: Iterable[str], stopped: Callable[[], bool])
         yield "".join(lines).encode(errors="surrogateescape")
     if is_in_array:
         raise InputError(f"{name} is cut short: its array is not closed after record {records}")
-    if records == 1 and not had_array:
-        raise InputError(f"{name} is one JSON object, and not a list of records; {_HINT}")
 
 
 def _after_separators(text: str, start: int) -> int:

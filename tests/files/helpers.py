@@ -1,5 +1,11 @@
 """More ways to save a table and to read it back."""
 
+import io
+import zipfile
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from nsda_stream.files.options import Known, ReadOptions
 from nsda_stream.files.recording import open_recording
 from tests.replay.helpers import Read, as_text, flat_records, write
@@ -11,6 +17,20 @@ def rows_of(**columns):
 
 def file_of(folder, **columns):
     return write(folder, as_text(rows_of(**columns)))
+
+
+def zipped(members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def as_parquet(records):
+    sink = pa.BufferOutputStream()
+    pq.write_table(pa.Table.from_pylist(records), sink)
+    return sink.getvalue().to_pybytes()
 
 
 def batches(paths, known=None, **options):

@@ -6,13 +6,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from nsda_stream import NSDAClassifier
+from nsda_stream.engine.core import Engine
 from nsda_stream.records.decoding import decode_json
 from nsda_stream.records.schema import Schema
-from tests.files.helpers import batches, read_for
+from tests.files.helpers import as_parquet, read_for
 from tests.replay.helpers import (
     as_json_lines,
     as_text,
-    flat_records,
+    nsda,
     read,
     refusal,
     table,
@@ -56,11 +58,13 @@ def test_an_array_may_be_longer_than_a_line_may_be(tmp_path):
         (json.dumps([*TABLE, {"temp": "hot"}]), "record 41, column 'temp'"),
         (json.dumps([[1, 2], [3, 4]]), "record 1: the record is not a JSON object"),
         (json.dumps({"data": TABLE}, indent=1), "one JSON object"),
+        (json.dumps({"data": TABLE}), "one JSON object"),
+        ('{"temp": {"0": 1.5, "1": 2.5}, "label": {"0": "a", "1": "b"}}', "orient='records'"),
         ("[" * 99_999, "nested too deeply"),
         ('[{"a": "' + "x" * 3_000_000, "longer than the limit"),
         ("[]", "has no rows"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_bad_json(tmp_path, content, problem):
     assert problem in refusal(write(tmp_path, content))
@@ -76,12 +80,6 @@ FLAT = [
     | {"label": r["label"]}
     for n, r in enumerate(TABLE)
 ]
-
-
-def as_parquet(records):
-    sink = pa.BufferOutputStream()
-    pq.write_table(pa.Table.from_pylist(records), sink)
-    return sink.getvalue().to_pybytes()
 
 
 @pytest.mark.parametrize("save", [as_json_lines, json.dumps, as_parquet])
@@ -155,15 +153,30 @@ def test_an_envelope_without_its_option_and_the_option_without_one(tmp_path):
     assert "is for nested records" in refusal(write(tmp_path, as_text(TABLE)), unwrap="payload")
 
 
-def test_a_change_stream_gives_what_the_service_gives(tmp_path):
-    rows, events = [{"id": n} | r for n, r in enumerate(without(TABLE, "time"))], []
-    for row in rows:
-        unlabelled = row | {"label": None}
-        events += [{"op": "c", "after": unlabelled}, {"op": "u", "after": row}]
-        events += [{"op": "d", "before": row, "after": None}]
-    text = as_json_lines(events)
-    path = write(tmp_path, text, "changes.jsonl")
-    (own,), _ = batches(path, unwrap="after")
-    (served,), _ = decode_json(text.encode().splitlines(), Schema(unwrap="after"), range(120))
-    assert list(flat_records(own)) == list(flat_records(served))
-    assert own.changes.tolist() == served.changes.tolist()
+ROWS = [{"id": n} | record for n, record in enumerate(without(TABLE, "time"))]
+
+
+def changes_of(row):
+    inserted, updated = {"op": "c", "after": row | {"label": None}}, {"op": "u", "after": row}
+    return [inserted, updated, {"op": "d", "before": row, "after": None}]
+
+
+def reviewed(row):
+    label = {"id": str(row["id"]), "label": row["label"], "reviewer": {"no": row["id"] % 3}}
+    return [*without([row], "label"), label]
+
+
+@pytest.mark.parametrize(("events_of", "unwrap"), [(changes_of, "after"), (reviewed, None)])
+def test_a_replay_answers_as_the_service_does(tmp_path, events_of, unwrap):
+    text, schema = (
+        as_json_lines([each for row in ROWS for each in events_of(row)]),
+        Schema(unwrap=unwrap),
+    )
+    lines = text.encode().splitlines()
+    (batch,), _ = decode_json(lines, schema, range(len(lines)))
+    outcome = Engine(NSDAClassifier(), schema).process(batch)
+    served = [message.proba for *_, message in outcome.messages()]
+    options = ["--unwrap", unwrap] if unwrap else []
+    output = nsda("replay", write(tmp_path, text), *options, "--output", "-").stdout
+    assert [json.loads(line)["proba"] for line in output.splitlines()] == served
+    assert len(served) == 40 and served[-1] != served[-2]

@@ -1,14 +1,12 @@
 """Several files, folders and zip archives."""
 
 import gzip
-import io
-import zipfile
 
 import pandas as pd
 import pytest
 
 from nsda_stream.files.options import InputError
-from tests.files.helpers import batches, read_for
+from tests.files.helpers import batches, read_for, zipped
 from tests.replay.helpers import (
     as_json_lines,
     as_text,
@@ -130,14 +128,6 @@ def test_each_data_file_may_have_its_labels_beside_it(tmp_path):
         write(tmp_path, "0.5 1.5\n2.5 3.5\n", f"{name}.data")
         write(tmp_path, labels, f"{name}.labels")
     assert [record["label"] for record in read(tmp_path).records] == list("0112")
-
-
-def zipped(members):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 CLEAN = as_text(TABLE)
