@@ -24,6 +24,8 @@ _COMMENT = re.compile(r"(#+|%+|//)(\s|$)")
 
 
 class Row(NamedTuple):
+    """A row of the sample that is not blank."""
+
     at: int
     """The index of its first line in the sample."""
     lines: int
@@ -77,7 +79,8 @@ def _has_unit(cell: str) -> bool:
 
 
 def _rows(lines: Sequence[str], delimiter: str) -> list[Row]:
-    rows, index = [], 0
+    rows: list[Row] = []
+    index = 0
     while index < len(lines):
         line = lines[index]
         commented = bool(_COMMENT.match(line))

@@ -49,7 +49,7 @@ class Roles:
     """By role, what its column was chosen by."""
     candidates: dict[str, list[str]] = field(default_factory=dict)
     """By role, the other columns that could have had it."""
-    subtrees: list[str] = field(default_factory=list)
+    subtrees: set[str] = field(default_factory=set)
     """The names in `ignored` and `categorical` that stand for all the paths below them."""
 
     def is_free(self, name: str) -> bool:
@@ -63,7 +63,7 @@ class Roles:
         return self._is_among(name, self.categorical)
 
     def _is_among(self, name: str, names: list[str]) -> bool:
-        return name in names or is_within(name, [each for each in self.subtrees if each in names])
+        return name in names or ("." in name and is_within(name, self.subtrees.intersection(names)))
 
     def choice(self, role: str) -> Choice:
         """The column for `role`, which is "target", "time" or "id", and how it was chosen."""
@@ -93,7 +93,7 @@ class _Chooser:
                 if roles.is_free(found) and found not in roles.categorical:
                     chosen.append(found)
         named = (*roles.ignored, *roles.categorical)
-        roles.subtrees = [name for name in named if not self._profiles.get(name, _UNSEEN).filled]
+        roles.subtrees = {name for name in named if not self._profiles.get(name, _UNSEEN).filled}
         if roles.id is None:
             self._assign("id", self._named([fields.get("id")]), "model")
         if roles.id is None:
@@ -181,8 +181,8 @@ class _Chooser:
         target = roles.target or self._named([self._known.fields.get("label"), *TARGET_NAMES[:3]])
         if roles.id is None or target is None:
             return
-        fields = self._survey.only_in_late_labels(roles.id, target)
-        if names := [name for name in self._free() if name in fields and name != target]:
+        fields = self._survey.only_in_late_labels(roles.id, target) - {target, *self._known.features}
+        if names := [name for name in self._free() if name in fields]:
             self._notices.say(f"left out, as only late labels have them: {listed(names)}")
             roles.ignored += names
 
