@@ -42,19 +42,31 @@ def serve(
     input: Annotated[str | None, _text("TOPIC", "The records to read.")] = None,
     output: Annotated[str | None, _text("TOPIC", "Where the predictions go.")] = None,
     group: Annotated[str | None, _text("NAME", "The consumer group; it owns the models.")] = None,
+    labels_topic: Annotated[
+        str | None, _text("TOPIC", "Labels for the input's ids, partitioned as the input.")
+    ] = None,
+    schema_registry: Annotated[
+        str | None,
+        _text("URL", "For Avro, Protobuf and JSON Schema values.", "NSDA_SCHEMA_REGISTRY"),
+    ] = None,
     instance_id: Annotated[
         str | None,
         _text("NAME", "A lasting name, so that a restart resumes at once.", "NSDA_INSTANCE_ID"),
     ] = None,
-    per_key: Annotated[bool, _flag("--per-key", "One model a key, not one a partition.")] = False,
+    per_key: Annotated[bool, _flag("--per-key", "One model per key, not per partition.")] = False,
     target: options.Target = None,
     time: options.Time = None,
     id: options.Id = None,
     ignore: options.Ignore = None,
     categorical: options.Categorical = None,
+    unwrap: options.Unwrap = None,
     config: options.ConfigFile = None,
     load: options.Load = None,
     revisions: options.Revisions = False,
+    observe: Annotated[
+        bool | None,
+        _flag("--observe/--no-observe", "Learn from unlabelled records, as new default models do."),
+    ] = None,
     start: Annotated[
         Literal["earliest", "latest"] | None, Option(help="Where a new group begins (earliest).")
     ] = None,
@@ -65,6 +77,9 @@ def serve(
         bool, _flag("--allow-gaps", "Go on where input, offsets or state were lost.")
     ] = False,
     max_keys: Annotated[int | None, _count("The most keys in a partition (10,000).")] = None,
+    key_ttl: Annotated[
+        str | None, _text("DURATION", "Drop a key after this much silence, such as 30d.")
+    ] = None,
     max_waiting: Annotated[
         int | None, _count("The most records a model holds for a label (100,000; 1,000 per key).")
     ] = None,
@@ -82,7 +97,7 @@ def serve(
 ) -> None:
     """Answer the records of a Kafka topic, each exactly once, and learn their labels.
 
-    A record is a flat JSON object. Its fields are numeric features, but for id, time and label.
+    A record is a JSON object. Its fields are features, except for id, time and label.
     Each option can also stand in the [kafka] or [records] table of --config.
     """
     given = {name: value for name, value in locals().items() if value not in (None, [])}
@@ -92,7 +107,7 @@ def serve(
     with kafka_command():
         file = read_config(config)
         overrides = {name: given[name] for name in OWN_KEYS if given.get(name, False) is not False}
-        settings = Settings.from_table(file.kafka, **overrides)
+        settings = Settings.from_table(file.kafka, **overrides | {"observe": observe})
         engine = start_engine(file, load, revisions=settings.revisions)
         service = Service(settings, engine, _records(file, given))
         gc.set_threshold(GC_THRESHOLD)
@@ -102,9 +117,9 @@ def serve(
 
 def _records(file: Config, given: dict[str, Any]) -> dict[str, Any]:
     records = dict(file.records)
-    for option, role in (("target", "label"), ("time", "time"), ("id", "id")):
+    for option, key in (("target", "label"), ("time", "time"), ("id", "id"), ("unwrap", "unwrap")):
         if option in given:
-            records[role] = given[option]
+            records[key] = given[option]
     for role in ("ignore", "categorical"):
         names = [name for value in given.get(role, ()) for name in value.split(",")]
         records[role] = [*records.get(role, ()), *names]
@@ -113,6 +128,7 @@ def _records(file: Config, given: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def kafka_command() -> Iterator[None]:
+    """A block whose errors, those of Kafka included, end the command with one plain line."""
     from nsda_stream.kafka import ServiceError
 
     with terminal.command(ServiceError):
@@ -120,6 +136,7 @@ def kafka_command() -> Iterator[None]:
 
 
 def clients_for(bootstrap: str | None, file: Config) -> "Clients":
+    """The clients for `bootstrap`, or else the broker in the config `file`, with its settings."""
     from nsda_stream.kafka.clients import Clients
     from nsda_stream.kafka.settings import Settings, split_table
 

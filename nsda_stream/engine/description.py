@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nsda_stream.clock import Clock
-from nsda_stream.engine.keyed import unpack_engine
+from nsda_stream.engine.key_store import unpack_engine
 from nsda_stream.errors import SnapshotError
 
 

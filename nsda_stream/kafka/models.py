@@ -1,136 +1,50 @@
 """The models of one partition: Kafka's records in, answers and dead letters out."""
 
-import datetime as dt
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import msgspec
-import numpy as np
-from msgspec.structs import asdict
 
 from nsda_stream import snapshot
 from nsda_stream.classifier import learner_of
-from nsda_stream.dynamics.protocol import Functions
 from nsda_stream.engine.core import Engine
+from nsda_stream.engine.counts import Counts
+from nsda_stream.engine.key_store import Change, Key, counts_of
 from nsda_stream.engine.keyed import KeyedEngine
 from nsda_stream.engine.outcome import Message, Outcome
-from nsda_stream.errors import SnapshotError
 from nsda_stream.kafka import wire
-from nsda_stream.kafka.settings import Settings
+from nsda_stream.kafka.recipe import Recipe
 from nsda_stream.records.decoding import Rejected, decode_json
+from nsda_stream.records.parsing import parse_json
 from nsda_stream.records.schema import Schema
 
-
-class Rules(msgspec.Struct, frozen=True):
-    """All that decides the answers, besides a model and its records. A snapshot holds them."""
-
-    schema: Schema
-    per_key: bool
-    max_keys: int
-    revisions: bool
-    max_waiting: int
-    epochs: bool
-    """The first model's times are dates, so a time that is a number counts from 1970."""
-
-    def changes_to(self, other: "Rules") -> list[str]:
-        before, after = (asdict(each) | asdict(each.schema) for each in (self, other))
-        return [
-            f"{name} is {after[name]!r} and no longer {before[name]!r}"
-            for name in before
-            if name != "schema" and before[name] != after[name]
-        ]
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How this service makes and runs models."""
-
-    seed: bytes
-    """The snapshot that a new partition or key starts from."""
-    functions: Functions
-    rules: Rules
-
-    @classmethod
-    def of(cls, engine: Engine, settings: Settings) -> Self:
-        learner = learner_of(engine.model)
-        origin = learner.clock.origin
-        rules = Rules(
-            engine.schema,
-            settings.per_key,
-            settings.max_keys,
-            settings.revisions,
-            settings.waiting_limit,
-            isinstance(engine.model.step, dt.timedelta) if origin is None else origin.dated,
-        )
-        return cls(snapshot.encode(engine.tree()), learner.dynamics.functions(), rules)
-
-    def conflicts(self, tree: Mapping[str, Any]) -> list[str]:
-        """How a stored state's settings differ from these, where no model can carry over."""
-        stored = _fixed_settings(tree["settings"], _stored_rules(tree))
-        wanted = _fixed_settings(snapshot.decode(self.seed)["settings"], self.rules)
-        if stored["dynamics"] != wanted["dynamics"]:
-            return [f"dynamics was {stored['dynamics']!r} and is now {wanted['dynamics']!r}"]
-        return [
-            f"{name} was {_shown(stored.get(name))} and is now {_shown(wanted.get(name))}"
-            for name in stored | wanted
-            if not _equal(stored.get(name), wanted.get(name))
-        ]
-
-
-def is_blank(tree: Mapping[str, Any]) -> bool:
-    """Whether a state that has taken no records also started from an untrained model."""
-    first = snapshot.decode(tree["keyed"]["seed"]) if "keyed" in tree else tree
-    return not first["model"]["labels"]
-
-
-def _stored_rules(tree: Mapping[str, Any]) -> Rules:
-    return msgspec.convert(tree["rules"], Rules)
-
-
-def _fixed_settings(settings: Mapping[str, Any], rules: Rules) -> dict[str, Any]:
-    dynamics = settings["dynamics"]
-    return {
-        **settings,
-        "dynamics": dynamics["kind"],
-        **{f"dynamics.{name}": value for name, value in dynamics["arguments"].items()},
-        **{f"the {role} field": getattr(rules.schema, role) for role in wire.ROLES},
-        "per_key": rules.per_key,
-    }
-
-
-def _equal(one: Any, other: Any) -> bool:
-    if isinstance(one, Mapping) and isinstance(other, Mapping):
-        return one.keys() == other.keys() and all(_equal(one[key], other[key]) for key in one)
-    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(_equal, one, other))
-    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
-        return np.array_equal(one, other)
-    return bool(one == other)
-
-
-def _shown(value: Any) -> str:
-    text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
-    return text if len(text) <= 60 else text[:57] + "..."
+_ALWAYS_COUNTED = ("waiting", "late_labels", *Counts.__struct_fields__)
 
 
 @dataclass
 class Results:
     """What a run of records gave."""
 
+    records: Mapping[int, Any]
+    """In order, by source: the offset of an input record, and ~offset for the labels topic."""
     outcomes: list[Outcome] = field(default_factory=list)
     rejected: list[Rejected] = field(default_factory=list)
+    keyless_labels: int = 0
+    """Labels that reached no model, as their key has none."""
 
     def messages(self) -> list[tuple[int, bytes | None, Message]]:
-        """Each with the offset and key that it is about, in the order of the input."""
+        """Each with the offset and key that it is about, in the order of the records."""
         if len(self.outcomes) == 1:
             return self.outcomes[0].messages()
-        caused = []
+        caused, rank = [], {source: number for number, source in enumerate(self.records)}
         for outcome in self.outcomes:
             causes = (int(outcome.batch.sources[each.after]) for each in outcome.revisions)
             for entry in outcome.messages():
-                caused.append((next(causes) if entry[2].kind == "revision" else entry[0], entry))
+                cause = next(causes) if entry[2].kind == "revision" else entry[0]
+                caused.append((rank[cause], entry))
         return [entry for _, entry in sorted(caused, key=lambda pair: pair[0])]
 
     def hits(self) -> list[bool]:
@@ -148,29 +62,28 @@ class Results:
 class Models:
     """One model, or one for each key."""
 
-    def __init__(self, recipe: Recipe, tree: Mapping[str, Any] | None, source: str) -> None:
-        """Start from the recipe's seed, or take the models in a `tree()` under its rules."""
+    def __init__(
+        self,
+        recipe: Recipe,
+        source: str,
+        tree: Mapping[str, Any] | None = None,
+        keys: Iterable[tuple[Key, bytes]] = (),
+    ) -> None:
+        """Start from the seed of `recipe`, or from a stored `tree` and its `keys`' models.
+
+        `source` names the state in errors.
+        """
         self.recipe, self._source = recipe, source
-        seed = snapshot.decode(recipe.seed)
-        self._head = {name: seed[name] for name in ("release", "settings")}
+        seed, rules = snapshot.decode(recipe.seed), recipe.rules
         self._engine: Engine | KeyedEngine
-        if recipe.rules.per_key:
-            self._engine = KeyedEngine(recipe.seed, self._open, recipe.rules.max_keys)
+        if rules.per_key:
+            self._engine = KeyedEngine(recipe.seed, self._open, rules.max_keys, rules.key_ttl)
             if tree is not None:
-                self._engine.restore(tree["keyed"])
+                self._engine.restore(tree["keyed"], keys)
         else:
             self._engine = self._open(tree or seed)
-        dynamics = learner_of(self._open(seed).model).dynamics
-        self._has_fixed_width = dynamics.fixed_width() is not None
-
-    @classmethod
-    def as_stored(cls, tree: Mapping[str, Any], recipe: Recipe, source: str) -> Self:
-        """Under the rules that they were stored with, which relearning has to follow."""
-        try:
-            seed = tree["keyed"]["seed"] if "keyed" in tree else recipe.seed
-            return cls(Recipe(seed, recipe.functions, _stored_rules(tree)), tree, source)
-        except (LookupError, TypeError, msgspec.ValidationError) as error:
-            raise SnapshotError(f"{source} is malformed: {error!r}") from error
+        first = self._engine if isinstance(self._engine, Engine) else self._open(seed)
+        self._has_fixed_width = learner_of(first.model).dynamics.fixed_width() is not None
 
     def _open(self, tree: Mapping[str, Any]) -> Engine:
         rules = self.recipe.rules
@@ -180,79 +93,127 @@ class Models:
             functions=self.recipe.functions,
             revisions=rules.revisions,
             max_waiting=rules.max_waiting,
+            observe=rules.observe,
         )
         engine.schema = rules.schema
         return engine
 
-    def tree(self) -> dict[str, Any]:
-        own = self._engine.tree()
-        tree = self._head | {"keyed": own} if isinstance(self._engine, KeyedEngine) else own
-        return tree | {"rules": msgspec.to_builtins(self.recipe.rules)}
+    def adopt(self, recipe: Recipe) -> None:
+        """Go on under another `recipe`."""
+        self.recipe = recipe
+        if isinstance(self._engine, Engine):
+            self._engine = self._open(self._engine.tree())
+        else:
+            self._engine.set_rules(recipe.seed, recipe.rules.max_keys, recipe.rules.key_ttl)
+
+    def snapshot(self, *, everything: bool) -> tuple[dict[str, Any], Iterable[Change]]:
+        """The tree, and the keys that have changed since the last call, or else `everything`."""
+        rules = {"rules": msgspec.to_builtins(self.recipe.rules)}
+        if isinstance(self._engine, Engine):
+            return self._engine.tree() | rules, ()
+        seed = snapshot.decode(self.recipe.seed)
+        tree = {name: seed[name] for name in ("release", "settings")}
+        tree |= {"keyed": self._engine.tree()} | rules
+        return tree, self._engine.store.changes(everything=everything)
+
+    @property
+    def packing_seconds(self) -> float:
+        """The time that packing keys has taken for the latest snapshot."""
+        return 0.0 if isinstance(self._engine, Engine) else self._engine.store.snapshot_seconds
+
+    def pack_idle(self, deadline: float) -> bool:
+        """Pack the keys that are idle. False if `deadline` came first."""
+        return isinstance(self._engine, Engine) or self._engine.store.close_idle(deadline)
 
     def counts(self) -> dict[str, int]:
+        """What the status and the metrics show of the models."""
         whole = self._engine
-        engines = [whole] if isinstance(whole, Engine) else list(whole.engines.values())
-        keyless = 0 if isinstance(whole, Engine) else whole.unmatched_labels
-        return {
-            "models": len(engines),
-            "waiting": sum(len(each.waiting) for each in engines),
-            "expired": sum(each.counts.expired for each in engines),
-            "unmatched_labels": keyless + sum(each.counts.unmatched_labels for each in engines),
-            "late_labels": sum(each.late_labels for each in engines),
-            "time_leaps": sum(each.counts.time_leaps for each in engines),
-        }
+        counts = dict.fromkeys(_ALWAYS_COUNTED, 0)
+        counts |= counts_of(whole) | {"models": 1} if isinstance(whole, Engine) else whole.counts()
+        return counts | {"records_since_label": whole.records_since_label}
 
-    def process(self, records: Sequence[Any]) -> Results:
-        results, usable = Results(), []
-        for record in records:
+    def process(self, records: Sequence[Any], input_topic: str) -> Results:
+        """Answer and learn `records`. Those of another topic than `input_topic` are labels.
+
+        Raises RegistryUnavailableError, if at all, before any model has changed.
+        """
+        results = Results(
+            {each.offset if each.topic == input_topic else ~each.offset: each for each in records}
+        )
+        parse, usable = self._parser_for(records), []
+        for source, record in results.records.items():
             if record.serialized_key_size > wire.MAX_KEY_BYTES:
                 reason = f"the key is too large: the limit is {wire.MAX_KEY_BYTES} bytes"
-                results.rejected.append(Rejected(record.offset, reason))
+                results.rejected.append(Rejected(source, reason))
             else:
-                usable.append(record)
-        for header, alike in itertools.groupby(usable, wire.fields_header):
+                usable.append(source)
+        headers = {source: wire.fields_header(results.records[source]) for source in usable}
+        for header, alike in itertools.groupby(usable, headers.get):
             try:
                 schema = wire.schema_for(self.recipe.rules.schema, header)
             except ValueError as error:
-                results.rejected += [Rejected(record.offset, str(error)) for record in alike]
+                results.rejected += [Rejected(source, str(error)) for source in alike]
                 continue
-            for run in self._runs(list(alike)):
-                self._process_run(run, schema, results)
+            for run in self._runs(list(alike), results):
+                self._process_run(run, schema, parse, results)
         for outcome in results.outcomes:
             for index, reason in outcome.refused.items():
                 results.rejected.append(Rejected(int(outcome.batch.sources[index]), reason))
-        results.rejected.sort()
+        results.rejected.sort(key=lambda each: (each.source < 0, abs(each.source)))
         return results
 
-    def _runs(self, records: list[Any]) -> Iterator[list[Any]]:
+    def _parser_for(self, records: Sequence[Any]) -> Callable[[bytes], Any] | None:
+        if self.recipe.registry is None or not self.recipe.rules.registry:
+            return None
+        return self.recipe.registry.parser_for(map(wire.framed_value, records))
+
+    def _runs(self, sources: list[int], results: Results) -> Iterator[list[int]]:
         """Where a model takes its columns from its first record, that record must come alone.
 
         In a batch it would also have its neighbours' columns, and batches differ from run to run.
         """
         start = 0
-        for index, record in enumerate(records if self._has_fixed_width else ()):
-            whole = self._engine
-            engine = whole if isinstance(whole, Engine) else whole.engines.get(record.key)
-            if engine is None or not engine.labels:
-                yield records[start:index]
-                yield [record]
+        for index, source in enumerate(sources if self._has_fixed_width else ()):
+            if self._may_be_untrained(results.records[source].key):
+                yield sources[start:index]
+                yield [source]
                 start = index + 1
-        yield records[start:]
+        yield sources[start:]
 
-    def _process_run(self, records: list[Any], schema: Schema, results: Results) -> None:
+    def _may_be_untrained(self, key: Key) -> bool:
+        whole = self._engine
+        if isinstance(whole, Engine):
+            return not whole.labels
+        may_be_new = self.recipe.rules.key_ttl is not None or key not in whole.store
+        return may_be_new or not whole.store.engine(key).labels
+
+    def _process_run(
+        self,
+        sources: list[int],
+        schema: Schema,
+        parse: Callable[[bytes], Any] | None,
+        results: Results,
+    ) -> None:
+        records = [results.records[source] for source in sources]
         batches, rejected = decode_json(
-            [record.value for record in records],
+            map(wire.framed_value, records) if parse else [record.value for record in records],
             schema,
-            [record.offset for record in records],
+            sources,
             keys=[record.key for record in records],
             untimed_tags=[wire.timestamp_tag(record.timestamp) for record in records],
             epochs=self.recipe.rules.epochs,
+            label_only=[source < 0 for source in sources],
+            parse=parse or parse_json,
         )
         results.rejected += rejected
         for batch in batches:
             if isinstance(self._engine, Engine):
                 results.outcomes.append(self._engine.process(batch))
             else:
-                outcomes, rejected = self._engine.process(batch)
+                stamps = (results.records[source].timestamp for source in batch.sources.tolist())
+                arrivals = [stamp / 1000 if stamp >= 0 else math.nan for stamp in stamps]
+                outcomes, rejected = self._engine.process(batch, arrivals)
                 results.outcomes += outcomes
                 results.rejected += rejected
+                placed = len(rejected) + sum(len(each.batch) for each in outcomes)
+                results.keyless_labels += len(batch) - placed

@@ -35,14 +35,28 @@ _PARTITION_GAUGES = {
     "running": "1 while answering, and 0 while restoring.",
     "accuracy": f"Over the last {ACCURACY_WINDOW} labels.",
     "models": "Models held: one, or one for each key.",
+    "open_models": "Models of keys that are busy, and therefore not packed.",
     "waiting": "Records held for a label.",
+    "records_since_label": "Records since the last label.",
+    "labels_lag": "Offsets of the labels topic not yet reached.",
 }
 _PARTITION_COUNTERS = {
     "expired": "Records that left the store before their label came.",
-    "unmatched_labels": "Labels for an id that was not waiting.",
+    "unmatched_labels": "Labels for an id that was not waiting, early ones included.",
+    "early_labels": "Labels that came before their record, and were learned with it.",
     "late_labels": "Labels for a time that had left the lag.",
     "time_leaps": "Records dated far ahead, which were answered and not learned.",
+    "dropped_keys": "Keys whose models were dropped after their time to live.",
 }
+_WARNING_LABELS = ["partition", "kind"]
+
+
+def _value_of(partition: dict[str, Any], name: str) -> Any:
+    if name == "running":
+        return partition["phase"] == name
+    if name == "unmatched_labels" and name in partition:  # a counter must never fall
+        return partition[name] + partition["early_labels"]
+    return partition.get(name)
 
 
 class _ServiceCollector(Collector):
@@ -58,10 +72,15 @@ class _ServiceCollector(Collector):
             kind = GaugeMetricFamily if name in _PARTITION_GAUGES else CounterMetricFamily
             family = kind(f"nsda_{name}", meaning, labels=["partition"])
             for number, partition in status["partitions"].items():
-                value = partition["phase"] == name if name == "running" else partition.get(name)
-                if value is not None:
+                if (value := _value_of(partition, name)) is not None:
                     family.add_metric([str(number)], float(value))
             yield family
+        yield GaugeMetricFamily("nsda_degraded", "1 while there is a warning.", status["degraded"])
+        warnings = GaugeMetricFamily("nsda_warning", "1 while it lasts.", labels=_WARNING_LABELS)
+        for number, partition in status["partitions"].items():
+            for kind in partition["warnings"]:
+                warnings.add_metric([str(number), kind], 1)
+        yield warnings
         bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
         yield HistogramMetricFamily(
             "nsda_latency_seconds",
@@ -73,6 +92,7 @@ class _ServiceCollector(Collector):
 
 @contextlib.contextmanager
 def serving_metrics(progress: Progress, host: str, port: int) -> Iterator[None]:
+    """Show `progress` on `host` and `port` for the length of the block."""
     registry = CollectorRegistry()
     registry.register(_ServiceCollector(progress))
     ProcessCollector(registry=registry)
@@ -81,13 +101,14 @@ def serving_metrics(progress: Progress, host: str, port: int) -> Iterator[None]:
         timeout = 10
 
         def do_GET(self) -> None:
-            path = self.path.partition("?")[0]
+            path, _, query = self.path.partition("?")
             if path == "/metrics":
                 text = "text/plain; version=0.0.4; charset=utf-8"
                 self._reply(HTTPStatus.OK, text, generate_latest(registry))
             elif path in ("/health", "/healthz"):
                 status = progress.status()
-                code = HTTPStatus.OK if status["healthy"] else HTTPStatus.SERVICE_UNAVAILABLE
+                is_well = status["healthy"] and not (query == "strict" and status["degraded"])
+                code = HTTPStatus.OK if is_well else HTTPStatus.SERVICE_UNAVAILABLE
                 self._reply(code, "application/json", msgspec.json.encode(status))
             else:
                 self._reply(HTTPStatus.NOT_FOUND, "text/plain", b"try /metrics or /health\n")

@@ -1,25 +1,32 @@
-"""One input partition: restored from its snapshot, relearned to its commit, then running."""
+"""One input partition: it relearns up to its last commit, and then answers."""
 
-import bisect
 import logging
+import secrets
 import time
-from collections.abc import Sequence
+from collections import deque
 from typing import Any, NamedTuple
 
-from kafka import TopicPartition
+from kafka import OffsetAndMetadata
 
-from nsda_stream.errors import SnapshotError
-from nsda_stream.kafka import resume, state, wire
+from nsda_stream.engine.watch import PROBLEMS, Watch
+from nsda_stream.kafka import wire
 from nsda_stream.kafka.errors import ServiceError
-from nsda_stream.kafka.models import Models, Recipe, Results, is_blank
+from nsda_stream.kafka.inbox import Run
+from nsda_stream.kafka.models import Results
+from nsda_stream.kafka.note import Mark, Note, Step
 from nsda_stream.kafka.progress import PartitionProgress
+from nsda_stream.kafka.recipe import Recipe
+from nsda_stream.kafka.restore import Restored, accept_gap, name_of
 from nsda_stream.kafka.settings import Settings
-from nsda_stream.kafka.state import Checkpoint, Manifest, Mark, StateLog
+from nsda_stream.kafka.state import Archive, Budget, Checkpoint, Origin, StateRecord
 from nsda_stream.kafka.writer import Commit
+from nsda_stream.records.registry import RegistryUnavailableError
 
 log = logging.getLogger(__name__)
 
+STEPS_IN_A_NOTE = 32  # Kafka allows 4 KiB of metadata
 _SNAPSHOT_SHARE = 0.1  # of the time, at most
+_REGISTRY_SHARE = 0.1  # of the time, at most, on a registry that does not answer
 _DEAD_LETTER_NOTICE_EVERY = 60.0
 _UNLABELLED_NOTICE_AFTER = 200  # records
 
@@ -34,191 +41,271 @@ class Work(NamedTuple):
 
 
 class Partition:
-    def __init__(self, number: int, settings: Settings, recipe: Recipe) -> None:
-        self.place = TopicPartition(settings.input, number)
-        self.progress = PartitionProgress()
-        self._name = f"partition {number} of {settings.input!r}"
-        self._settings, self._recipe = settings, recipe
-        self._models = Models(recipe, None, "the first model")
-        self._mark = Mark(0, 0)  # where the models stand
-        self._manifest: Manifest | None = None
-        self._chunk_keys: list[bytes] = []
-        self._resumption = resume.Resumption(0, 0)
-        self._unlabelled = 0
-        self._snapshot_at = self._snapshot_began = self._dead_letter_notice_at = 0.0
+    """Its models run ahead of its last commit by the `pending` work at most.
 
-    def restore(self, stored: StateLog, found: resume.Found) -> int:
-        """Returns the offset to read from. A failure is fatal: no model is dropped silently."""
-        try:
-            self._open_models(stored, found)
-        except SnapshotError as error:
-            raise ServiceError(
-                f"cannot restore {self._name}: {error}. A new --group starts with new models"
-            ) from error
-        model = None if self._manifest is None else self._mark
-        self._resumption = resume.plan(found, model, self._settings)
-        if self._resumption.gap is not None:
-            self._accept_gap(self._resumption.gap)
-        start, target = self._resumption[:2]
-        self._mark = Mark(start, self._mark.records)
-        self._chunk_keys = stored.chunk_keys()
-        self.progress.phase, self.progress.offset = "relearning", start
-        self.progress.end = found.end
-        if start < target:
-            log.info("%s: relearning from offset %d to %d", self._name, start, target)
-        return start
+    That work is offered again until it is committed, or the partition is dropped.
+    """
 
-    def _open_models(self, stored: StateLog, found: resume.Found) -> None:
-        manifest, settings = stored.manifest(), self._settings
-        if manifest is None:
-            self._start_afresh()
-            return
-        if (manifest.group, manifest.topic) != (settings.group, settings.input):
-            raise ServiceError(
-                f"{stored.source} belongs to the group {manifest.group!r} reading "
-                f"{manifest.topic!r}; give this service a state topic of its own"
-            )
-        if manifest == self._manifest and self._mark.offset <= (found.committed or 0):
-            return  # a rebalance has given the partition back, and the models in memory stand
-        tree = stored.tree(manifest)
-        if found.committed_records == manifest.mark.records == 0 and is_blank(tree):
-            self._start_afresh()  # there is nothing to lose, so the settings are still free
-            return
-        self._refuse_other_settings(tree, stored.source)
-        self._models = Models.as_stored(tree, self._recipe, stored.source)
-        self._mark, self._manifest = manifest.mark, manifest
+    def __init__(
+        self,
+        settings: Settings,
+        recipe: Recipe,
+        restored: Restored,
+        progress: PartitionProgress,
+    ) -> None:
+        """Go on from what was `restored`, under the service's `recipe`, and tell `progress`."""
+        self.inboxes, self.progress = restored.inboxes, progress
+        self.number: int = self.inboxes.input.place.partition
+        self.pending: Work | None = None
+        self.last_commit = restored.standing.committed
+        """The input's offset and metadata, as long as no other instance has committed."""
+        self._name = name_of(self.number, settings.input)
+        self._settings, self._recipe, self._standing = settings, recipe, restored.standing
+        self._models, self._archive = restored.models, restored.archive
+        self._records, self._committed_records = restored.records, restored.committed_records
+        self._to_relearn = deque(restored.steps)
+        note = restored.standing.note
+        self._order = [step for step in (note.order if note else ()) if step in restored.steps]
+        self._noted: Mark | None = None
+        self._snapshot_mark = self._mark if restored.is_stored else None
+        self._may_answer = restored.is_stored
+        self._is_archive_new = False
+        self._snapshot_at = self._snapshot_began = self._snapshot_cost = 0.0
+        self._registry_retry_at = self._dead_letter_notice_at = 0.0
+        self._watch, self._unlabelled = Watch(), 0
+        progress.phase, progress.offset = "relearning", self.inboxes.input.offset
+        if progress.offset < (target := restored.steps[-1][0]):
+            log.info("%s: relearning from offset %d to %d", self._name, progress.offset, target)
 
-    def _start_afresh(self) -> None:
-        self._models = Models(self._recipe, None, "the first model")
-        self._mark, self._manifest = Mark(0, 0), None
+    @property
+    def _mark(self) -> Mark:
+        """Where the models stand."""
+        offset, labels = self.inboxes.step
+        return Mark(offset, self._records, None if self.inboxes.labels is None else labels)
 
-    def _refuse_other_settings(self, tree: dict[str, Any], source: str) -> None:
-        if conflicts := self._recipe.conflicts(tree):
-            raise ServiceError(
-                f"{source} was written under other model settings: {'; '.join(conflicts)}. "
-                "Start with the old settings to keep the models, or a new --group for new ones"
-            )
+    @property
+    def is_running(self) -> bool:
+        """Whether it has relearned all that was committed."""
+        return not self._to_relearn
 
-    def _accept_gap(self, gap: str) -> None:
-        if not self._settings.allow_gaps:
-            raise ServiceError(
-                f"{self._name}: {gap}. Pass --allow-gaps to go on from what is left, "
-                "or a new --group to start again"
-            )
-        log.warning("%s: %s; going on, as gaps are allowed", self._name, gap)
-        self._manifest = None  # the stored snapshot no longer leads to these models
+    @property
+    def is_saving(self) -> bool:
+        """Whether a snapshot is under way."""
+        return self._archive.is_writing
 
-    def relearn(self, records: Sequence[Any], position: int) -> Work | None:
-        """Learn without answering. Once caught up, it is `running`, and may have a commit.
+    @property
+    def is_saved(self) -> bool:
+        """Whether a restore would have nothing to relearn."""
+        return self.pending is None and not self.is_saving and self._snapshot_mark == self._mark
 
-        The caller must then read again from `progress.offset`.
-        """
-        target = self._resumption.target
-        answered = records[: bisect.bisect_left(records, target, key=lambda each: each.offset)]
-        self._process(answered, min(position, target))
-        self.progress.offset = self._mark.offset
-        # By position: the offset before the target may be a marker, which never arrives.
-        if position < target:
-            return None
-        if self._resumption.records not in (None, self._mark.records):
-            self._accept_gap(
+    def relearn(self) -> int:
+        """Learn the records at hand that were answered before, and return how many those were."""
+        results = self._process(self.inboxes.run_through(self._to_relearn))
+        self.progress.offset = self.inboxes.input.offset
+        # By position: the offset before a step may be a marker, which never arrives.
+        while self._to_relearn and self.inboxes.has_reached(self._to_relearn[0]):
+            self._to_relearn.popleft()
+        if self.is_running:
+            self._start_running()
+        return len(results.records)
+
+    def _start_running(self) -> None:
+        if self._committed_records not in (None, self._records):
+            gap = (
                 f"the model cannot be rebuilt exactly: the group had taken "
-                f"{self._resumption.records} records by offset {target}, and relearning reached "
-                f"{self._mark.records}; the input topic is compacted or was rewritten"
+                f"{self._committed_records} records by offset {self._mark.offset}, and relearning "
+                f"reached {self._records}; the input topic is compacted or was rewritten"
             )
+            accept_gap(self._name, gap, self._settings)
+            self._require_snapshot()
         self._adopt_recipe()
         self.progress.phase = "running"
         self.refresh_counts()
         self._snapshot_at = time.monotonic() + self._settings.snapshot_every
-        log.info("%s: running from offset %d", self._name, target)
-        checkpoint = self._checkpoint() if self._manifest is None else None
-        return Work(Commit([], [], checkpoint, self._mark), [], {}, [])
+        log.info("%s: running from offset %d", self._name, self._mark.offset)
 
     def _adopt_recipe(self) -> None:
-        """New rules take effect from here, and are stored before any record falls under them."""
-        stored, recipe = self._models.recipe, self._recipe
+        stored = self._models.recipe
+        recipe = self._recipe.after(stored.rules)
         if (stored.rules, stored.seed) != (recipe.rules, recipe.seed):
             for change in stored.rules.changes_to(recipe.rules):
                 log.warning("%s: from here on, %s", self._name, change)
             if stored.seed != recipe.seed:
-                log.info(
-                    "%s: its stored models go on; a loaded one serves new keys only", self._name
-                )
-            self._models = Models(recipe, self._models.tree(), self._name)
-            self._manifest = None
+                log.info("%s: its stored models go on; new keys start from a new one", self._name)
+            self._models.adopt(recipe)
+            self._require_snapshot()
 
-    def answer(self, records: Sequence[Any], position: int, *, last: bool = False) -> Work | None:
-        """`position` is the offset after `records`. The `last` call brings a snapshot forward."""
-        stored = self._manifest and self._manifest.mark.offset
-        due = stored != position and (last or time.monotonic() >= self._snapshot_at)
-        if position == self._mark.offset and not due:
-            return None
-        results, number = self._process(records, position), self.place.partition
-        answers = [
-            (key, wire.answer(message, number, offset))
-            for offset, key, message in results.messages()
-        ]
+    def _require_snapshot(self) -> None:
+        """The stored one no longer leads to these models, so no record may be answered yet."""
+        self._snapshot_mark, self._may_answer = None, False
+
+    def store_anew(self) -> None:
+        """Write a whole snapshot before any more answers, since the state topic has lost it."""
+        self._archive, self._is_archive_new, self._order = Archive(), True, []
+        self._require_snapshot()
+
+    def answer(self, limit: int, budget: Budget | None, *, last: bool = False) -> int:
+        """Make `pending` of the records at hand and of snapshot work, if there is any of either.
+
+        Args:
+            limit: The most records to take.
+            budget: For a snapshot. None puts it off.
+            last: Whether to bring a snapshot forward.
+
+        Returns:
+            How many records it took.
+        """
+        before = self.inboxes.step
+        run = self.inboxes.next_run(limit if self._may_answer else 0)
+        results = self._process(run)
+        order = self._note_order(before) if run.labels and results.records else []
+        checkpoint = None if budget is None or budget.spent else self._checkpoint(budget, last)
+        if order:
+            checkpoint = checkpoint or Checkpoint([])
+            checkpoint.chunks.extend(order)
+        if checkpoint is not None or self._noted != self._mark:
+            self.pending = self._work(results, checkpoint)
+        return len(results.records)
+
+    def _process(self, run: Run) -> Results:
+        began = time.monotonic()
+        if not run.records or began < self._registry_retry_at:
+            return Results({})
+        try:
+            results = self._models.process(run.records, self._settings.input)
+        except RegistryUnavailableError as error:
+            pause = max(1.0, (time.monotonic() - began) / _REGISTRY_SHARE)
+            self._registry_retry_at = began + pause
+            self.progress.warn("registry", f"waiting, as {error}")
+            return Results({})
+        except Exception as error:
+            raise ServiceError(
+                f"{self._name}: the model failed within the {len(run.records)} records from "
+                f"offset {self._mark.offset}, which are not committed: {error!r}"
+            ) from error
+        self.progress.warn("registry", None)
+        self.inboxes.take(run)
+        self._records += len(run.records)
+        return results
+
+    def _note_order(self, before: Step) -> list[StateRecord]:
+        """Note a run that had labels. Older steps move to the state topic when the note is full."""
+        records = []
+        if len(self._order) >= STEPS_IN_A_NOTE:
+            records, self._order = [self._archive.order_record(self._order)], []
+        self._order += [step for step in (before, self.inboxes.step) if step not in self._order]
+        return records
+
+    def _checkpoint(self, budget: Budget, last: bool) -> Checkpoint | None:
+        if not self.is_saving:
+            is_due = last or not self._may_answer or time.monotonic() >= self._snapshot_at
+            if not is_due or self._snapshot_mark == self._mark:
+                return None
+            self._begin_snapshot()
+            budget.seconds_used += self._snapshot_cost
+        checkpoint = self._archive.proceed(budget)
+        if (manifest := checkpoint.manifest) is not None:
+            passed = (manifest.mark.offset, manifest.mark.labels or 0)
+            self._order = [step for step in self._order if step > passed]
+            self._may_answer = True  # once this work is committed
+            cost = self._snapshot_cost + self._models.packing_seconds
+            pause = max(self._settings.snapshot_every, cost / _SNAPSHOT_SHARE)
+            self._snapshot_at = self._snapshot_began + pause
+        return checkpoint
+
+    def _begin_snapshot(self) -> None:
+        settings, standing = self._settings, self._standing
+        self._snapshot_began, self._snapshot_mark = time.monotonic(), self._mark
+        origin = Origin(
+            group=settings.group,
+            topic=settings.input,
+            mark=self._mark,
+            topic_id=standing.input.topic_id,
+            labels_topic=settings.labels_topic,
+            labels_topic_id=None if standing.labels is None else standing.labels.topic_id,
+        )
+        self._archive.begin(origin, *self._models.snapshot(everything=self._is_archive_new))
+        self._is_archive_new = False
+        self._snapshot_cost = time.monotonic() - self._snapshot_began
+
+    def _work(self, results: Results, checkpoint: Checkpoint | None) -> Work:
+        records = results.records
+        answers: list[wire.Outgoing] = []
+        for offset, key, message in results.messages():
+            record = records[offset] if message.kind == "prediction" else None
+            headers = wire.passed_on(record) if record is not None and record.headers else None
+            answers.append((key, wire.answer(message, self.number, offset), headers))
+        letters = self._dead_letters(results)
         revisions = sum(len(outcome.revisions) for outcome in results.outcomes)
         totals = {
             "predictions": len(answers) - revisions,
             "revisions": revisions,
-            "dead_letters": len(results.rejected),
+            "dead_letters": len(letters),
+            "snapshots": int(checkpoint is not None and checkpoint.manifest is not None),
         }
+        self._watch.see(results.outcomes, results.rejected, results.keyless_labels)
         self._watch_for_labels(results)
-        letters = self._dead_letters(records, results)
-        commit = Commit(list(answers), letters, self._checkpoint() if due else None, self._mark)
-        return Work(commit, [record.timestamp for record in records], totals, results.hits())
+        before = [(self.inboxes.input.place, self.last_commit)] if self.last_commit else []
+        commit = Commit(self.number, answers, letters, checkpoint, self._offsets(), before)
+        return Work(commit, [each.timestamp for each in records.values()], totals, results.hits())
+
+    def _offsets(self) -> dict[Any, OffsetAndMetadata]:
+        mark = self._noted = self._mark
+        width, order = self._standing.first_width, tuple(self._order)
+        note = Note(mark.records, secrets.token_hex(8), width, mark.labels, order)
+        offsets = {self.inboxes.input.place: OffsetAndMetadata(mark.offset, str(note), -1)}
+        if self.inboxes.labels is not None:
+            offsets[self.inboxes.labels.place] = OffsetAndMetadata(mark.labels, "", -1)
+        return offsets
 
     def _watch_for_labels(self, results: Results) -> None:
         """A label under another name is taken for a feature, and nothing else would say so."""
+        if self._unlabelled >= _UNLABELLED_NOTICE_AFTER:
+            return
         if any((outcome.batch.label_codes >= 0).any() for outcome in results.outcomes):
             self._unlabelled = _UNLABELLED_NOTICE_AFTER
-        if self._unlabelled < _UNLABELLED_NOTICE_AFTER:
-            self._unlabelled += sum(len(outcome.batch) for outcome in results.outcomes)
-            if self._unlabelled >= _UNLABELLED_NOTICE_AFTER:
-                log.warning(
-                    "%s: none of the first %d records has a label in the field %r, so nothing is "
-                    "learned; --target names another field",
-                    *(self._name, self._unlabelled, self._recipe.rules.schema.label),
-                )
+            return
+        self._unlabelled += sum(len(outcome.batch) for outcome in results.outcomes)
+        if self._unlabelled >= _UNLABELLED_NOTICE_AFTER:
+            log.warning(
+                "%s: none of the first %d records has a label in the field %r, so nothing is "
+                "learned; --target names another field",
+                *(self._name, self._unlabelled, self._recipe.rules.schema.label),
+            )
 
-    def _process(self, records: Sequence[Any], position: int) -> Results:
-        try:
-            results = self._models.process(records) if records else Results()
-        except Exception as error:
-            raise ServiceError(
-                f"{self._name}: the model failed within offsets {records[0].offset} to "
-                f"{records[-1].offset}, which are not committed: {error!r}"
-            ) from error
-        self._mark = Mark(position, self._mark.records + len(records))
-        return results
-
-    def _dead_letters(self, records: Sequence[Any], results: Results) -> list[Any]:
-        if not results.rejected:
-            return []
-        if time.monotonic() >= self._dead_letter_notice_at:
+    def _dead_letters(self, results: Results) -> list[wire.Outgoing]:
+        bad = [(results.records[source], reason) for source, reason in results.rejected]
+        if bad and time.monotonic() >= self._dead_letter_notice_at:
             self._dead_letter_notice_at = time.monotonic() + _DEAD_LETTER_NOTICE_EVERY
-            offset, reason = results.rejected[0]
-            topic = self._settings.dead_letters
-            log.warning("%s: offset %d goes to %s: %.300s", self._name, offset, topic, reason)
-        record_at = {record.offset: record for record in records}
-        return [wire.dead_letter(record_at[offset], reason) for offset, reason in results.rejected]
+            (record, reason), topic = bad[0], self._settings.dead_letters
+            name = name_of(self.number, record.topic)
+            log.warning("%s: offset %d goes to %s: %.300s", name, record.offset, topic, reason)
+        return [wire.dead_letter(record, reason) for record, reason in bad]
 
-    def _checkpoint(self) -> Checkpoint:
-        self._snapshot_began, settings = time.monotonic(), self._settings
-        return state.pack(
-            self._models.tree(), settings.group, settings.input, self._mark, self._chunk_keys
-        )
+    @property
+    def next_commit(self) -> Any:
+        """What `last_commit` becomes with the pending work."""
+        assert self.pending is not None
+        return self.pending.commit.offsets[self.inboxes.input.place]
 
-    def committed(self, work: Work) -> None:
-        self.progress.offset = work.commit.mark.offset
+    def committed(self) -> Work:
+        """Note that the pending work has gone through, and return it."""
+        assert self.pending is not None
+        self.last_commit, work, self.pending = self.next_commit, self.pending, None
+        self.progress.offset = self.last_commit.offset
         self.progress.hits.extend(work.hits)
-        if work.commit.checkpoint is not None:
-            self._manifest = work.commit.checkpoint.manifest
-            self._chunk_keys = self._manifest.chunk_keys()
-            took = time.monotonic() - self._snapshot_began
-            pause = max(self._settings.snapshot_every, took / _SNAPSHOT_SHARE)
-            self._snapshot_at = self._snapshot_began + pause
+        return work
+
+    def pack_idle(self, deadline: float) -> bool:
+        """Pack the models of idle keys. False if `deadline` came first."""
+        return self._models.pack_idle(deadline)
 
     def refresh_counts(self) -> None:
+        """Bring `progress` up to date with the models and the topics' ends."""
         self.progress.counts = self._models.counts()
+        self.progress.end = self.inboxes.input.end
+        problems = self._watch.problems()
+        for kind in PROBLEMS:
+            self.progress.warn(kind, problems.get(kind))
+        if (labels := self.inboxes.labels) is not None:
+            self.progress.counts["labels_lag"] = max(labels.end - labels.offset, 0)

@@ -1,5 +1,7 @@
 """What a service has done, for its status and its metrics. Only committed work counts."""
 
+import logging
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -7,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+
+log = logging.getLogger(__name__)
 
 TOTALS = ("records", "predictions", "revisions", "dead_letters", "snapshots", "reconnects")
 LATENCY_BOUNDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 60, 600)
@@ -17,13 +21,29 @@ _HEALTHY_SILENCE = 15.0
 
 @dataclass
 class PartitionProgress:
+    """How one partition stands."""
+
+    name: str
     phase: Literal["restoring", "relearning", "running"] = "restoring"
     offset: int | None = None
     end: int | None = None
     counts: dict[str, int] = field(default_factory=dict)
     hits: deque[bool] = field(default_factory=lambda: deque(maxlen=ACCURACY_WINDOW))
+    warnings: dict[str, str] = field(default_factory=dict)
+    """What is wrong now, by kind."""
+
+    def warn(self, kind: str, text: str | None) -> None:
+        """Set the warning of this `kind` to `text`, or clear it. Its start and end are logged."""
+        if text is not None:
+            if kind not in self.warnings:
+                log.warning("%s: %s", self.name, text)
+            self.warnings = self.warnings | {kind: text}
+        elif kind in self.warnings:
+            log.info("%s: the warning %s is over", self.name, kind)
+            self.warnings = {other: each for other, each in self.warnings.items() if other != kind}
 
     def status(self) -> dict[str, Any]:
+        """The partition's entry in the service's status."""
         hits, offset, end = self.hits.copy(), self.offset, self.end
         return {
             "phase": self.phase,
@@ -31,6 +51,7 @@ class PartitionProgress:
             "lag": None if offset is None or end is None else max(end - offset, 0),
             "accuracy": sum(hits) / len(hits) if hits else None,
             **self.counts,
+            "warnings": self.warnings,
         }
 
 
@@ -42,22 +63,19 @@ class Progress:
         self.totals = Counter(dict.fromkeys(TOTALS, 0))
         self.latency_counts = np.zeros(len(LATENCY_BOUNDS) + 1, np.int64)
         self.latency_sum = 0.0
-        self.last_contact: float | None = None
+        self.last_contact = -math.inf
+        self.problem: str | None = None
+        """Why commits are failing, if they are."""
         self._recent: deque[tuple[float, int]] = deque()
 
-    def note_contact(self) -> None:
-        self.last_contact = time.monotonic()
+    def note_contact(self, moment: float) -> None:
+        """Note that a broker answered at that `moment` of the monotonic clock."""
+        self.last_contact = max(self.last_contact, moment)
 
-    def silence(self) -> float:
-        """The seconds since the loop last heard from a broker."""
-        contact = self.last_contact
-        return float("inf") if contact is None else time.monotonic() - contact
-
-    def note_commit(self, timestamps: Sequence[int], totals: dict[str, int]) -> None:
-        """`timestamps` are Kafka's, one for each record committed."""
-        self.note_contact()
-        self.totals.update(totals, records=len(timestamps))
-        now = time.monotonic()
+    def note_commit(self, timestamps: Sequence[int]) -> None:
+        """Count a commit. `timestamps` are Kafka's, one for each record in it."""
+        self.note_contact(now := time.monotonic())
+        self.totals["records"] += len(timestamps)
         self._recent.append((now, len(timestamps)))
         while self._recent[0][0] < now - _RATE_WINDOW:
             self._recent.popleft()
@@ -68,11 +86,18 @@ class Progress:
         self.latency_sum += float(latencies.sum())
 
     def status(self) -> dict[str, Any]:
+        """What `Service.status` and /health give."""
+        partitions = self.partitions
+        warnings = [] if (problem := self.problem) is None else [problem]
+        for each in partitions.values():
+            warnings += [f"{each.name}: {text}" for text in each.warnings.values()]
         since = time.monotonic() - _RATE_WINDOW
         recent = sum(count for moment, count in self._recent.copy() if moment >= since)
         return {
-            "healthy": self.silence() < _HEALTHY_SILENCE,
+            "healthy": time.monotonic() - self.last_contact < _HEALTHY_SILENCE,
+            "degraded": bool(warnings),
+            "warnings": warnings,
             **self.totals,
             "rate": recent / _RATE_WINDOW,
-            "partitions": {number: each.status() for number, each in self.partitions.items()},
+            "partitions": {number: each.status() for number, each in partitions.items()},
         }

@@ -1,85 +1,101 @@
-"""Where a partition resumes, given what the broker still holds."""
+"""Where the reading of one topic's partition resumes, given what the broker still holds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from nsda_stream.kafka.settings import Settings
-from nsda_stream.kafka.state import Mark
+from nsda_stream.kafka.note import Note
 
 
 class Found(NamedTuple):
-    """What the broker holds for one input partition."""
+    """What the broker holds for one partition of the input or of the labels topic."""
 
     earliest: int
     end: int
+    topic_id: str | None
     committed: int | None
-    committed_records: int | None
-    """None unless this service made the commit."""
+    is_ours: bool
+    """Whether the service made that commit, and not an operator."""
+
+
+class Standing(NamedTuple):
+    """What the broker holds for one partition of the service."""
+
+    input: Found
+    labels: Found | None
+    committed: Any
+    """The input's committed offset with its metadata, as the client gives it; or None."""
+    note: Note | None
+    first_width: int
+    """As in `Note`."""
 
 
 class Resumption(NamedTuple):
+    """How reading goes on."""
+
     start: int
     """The offset to read from."""
     target: int
     """The records before this offset have been answered, and are only learned again."""
-    records: int | None = None
-    """How many records the group had taken at the target, if that is known."""
     gap: str | None = None
     """What has been lost. The offsets are then the nearest that can be had."""
 
 
-def plan(found: Found, model: Mark | None, settings: Settings) -> Resumption:
-    """`model` is where the restored model stands; None if the partition has no state."""
-    wanted = _without_state(found, settings) if model is None else _with(model, found, settings)
-    start, target, _, gap = wanted
+def afresh(found: Found, *, from_end: bool) -> Resumption:
+    """For a topic that the models have never read. A committed offset overrides `from_end`."""
+    start = found.end if from_end else found.earliest
+    start = start if found.committed is None else found.committed
+    return _within(found, Resumption(start, start))
+
+
+def after_snapshot(found: Found, offset: int, topic_id: str | None, harmless: bool) -> Resumption:
+    """For models that have read a topic before.
+
+    Args:
+        found: What the broker holds now.
+        offset: Where the snapshot stands.
+        topic_id: The id that the topic had then, if it is known.
+        harmless: Whether it is no loss if the group has no committed offset.
+    """
+    if topic_id and found.topic_id and topic_id != found.topic_id:
+        gap = (
+            "the topic was deleted and created again, so the snapshot's offset "
+            f"{offset} means nothing in it"
+        )
+        return Resumption(found.earliest, found.earliest, gap)
+    if found.committed is None:
+        gap = (
+            "the group's committed offset has expired or was deleted; the snapshot is at offset "
+            f"{offset}, and any answers made after it would be repeated"
+        )
+        return _within(found, Resumption(offset, offset, None if harmless else gap))
+    if found.committed >= offset:
+        return _within(found, Resumption(offset, found.committed))
+    if found.is_ours:  # without transactions, a crash can fall between a snapshot and its commit
+        return _within(found, Resumption(offset, offset))
+    gap = (
+        f"the group's offset was moved back to {found.committed}, but the model has learned "
+        f"up to {offset}, and would learn those records twice"
+    )
+    return _within(found, Resumption(found.committed, found.committed, gap))
+
+
+def _within(found: Found, wanted: Resumption) -> Resumption:
+    start, target, _ = wanted
     if target > found.end:
         gap = (
             f"the committed offset {target} is past the end of the partition, {found.end}: "
             "the topic was recreated or truncated"
         )
-        return Resumption(found.earliest, found.earliest, gap=gap)
+        return Resumption(found.earliest, found.earliest, gap)
     if target < found.earliest:
         gap = (
             f"the committed offset {target} has expired: the earliest record is now at "
             f"{found.earliest}, so records were deleted before they were answered"
         )
-        return Resumption(found.earliest, found.earliest, gap=gap)
+        return Resumption(found.earliest, found.earliest, gap)
     if start < found.earliest:
         gap = (
             f"the model cannot be rebuilt exactly: its snapshot is at offset {start} and must "
             f"relearn up to {target}, but retention has deleted the input before {found.earliest}"
         )
-        return Resumption(found.earliest, target, gap=gap)
+        return Resumption(found.earliest, target, gap)
     return wanted
-
-
-def _without_state(found: Found, settings: Settings) -> Resumption:
-    if found.committed is None:
-        start = found.earliest if settings.start == "earliest" else found.end
-        return Resumption(start, start)
-    if not found.committed_records:  # an operator chose where a new group starts
-        return Resumption(found.committed, found.committed)
-    gap = (
-        f"the group has answered {found.committed_records} records, but the state topic "
-        f"{settings.state!r} holds no model for them: it was deleted or emptied"
-    )
-    return Resumption(found.committed, found.committed, gap=gap)
-
-
-def _with(model: Mark, found: Found, settings: Settings) -> Resumption:
-    if found.committed is None:
-        gap = (
-            "the group's committed offset has expired or was deleted; the snapshot is at offset "
-            f"{model.offset}, and any answers made after it would be repeated"
-        )
-        # Without transactions, a crash can fall between the first snapshot and the first commit.
-        harmless = settings.at_least_once and not model.records
-        return Resumption(model.offset, model.offset, gap=None if harmless else gap)
-    if found.committed >= model.offset:
-        return Resumption(model.offset, found.committed, found.committed_records)
-    if found.committed_records is not None:  # likewise, between any snapshot and its commit
-        return Resumption(model.offset, model.offset)
-    gap = (
-        f"the group's offset was moved back to {found.committed}, but the model has learned "
-        f"up to {model.offset}, and would learn those records twice"
-    )
-    return Resumption(found.committed, found.committed, gap=gap)

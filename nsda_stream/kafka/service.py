@@ -13,10 +13,12 @@ from kafka import errors
 from nsda_stream.classifier import NSDAClassifier, learner_of
 from nsda_stream.dynamics import Adaptive
 from nsda_stream.engine.core import Engine
+from nsda_stream.kafka import access
 from nsda_stream.kafka.clients import FIRST_CONTACT, Clients
-from nsda_stream.kafka.models import Recipe
+from nsda_stream.kafka.committer import HOPELESS
 from nsda_stream.kafka.progress import Progress
-from nsda_stream.kafka.session import Session, SlowJoinError
+from nsda_stream.kafka.recipe import Recipe
+from nsda_stream.kafka.session import Session
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.wire import ROLES
 from nsda_stream.records.decoding import decode_dicts
@@ -26,15 +28,6 @@ log = logging.getLogger(__name__)
 
 _ATTEMPTS = 5
 _RECOVERED_AFTER = 120.0
-_HOPELESS = (
-    errors.AuthorizationError,
-    errors.InvalidSessionTimeoutError,
-    errors.KafkaConfigurationError,
-    errors.MessageSizeTooLargeError,
-    errors.SaslAuthenticationFailedError,
-    errors.UnsupportedCodecError,
-    errors.UnsupportedVersionError,
-)
 
 
 def _amended(schema: Schema, records: Mapping[str, Any]) -> Schema:
@@ -53,6 +46,7 @@ def _amended(schema: Schema, records: Mapping[str, Any]) -> Schema:
         **{role: next(iter(kept(getattr(schema, role))), None) for role in ROLES} | roles,
         ignore=(*kept(*schema.ignore), *given.ignore),
         categorical=(*kept(*schema.categorical), *given.categorical),
+        unwrap=given.unwrap if "unwrap" in records else schema.unwrap,
     )
 
 
@@ -64,10 +58,16 @@ def load_kernels() -> None:
 
 
 class Service:
-    """The loop of `nsda serve`.
+    """The loop of `nsda serve`: it answers the records of a topic, and learns their labels.
 
-    Each partition or key that has no state yet starts from a copy of `model`, which is left as it
-    is. `records` holds the keys of a config file's `[records]` table.
+    Args:
+        settings: The topics, the group and the options.
+        model: Each partition or key that has no state yet starts from a copy of this. By default
+            it is `NSDAClassifier()`.
+        records: What the fields mean: the keys of a config file's `[records]` table.
+
+    Raises:
+        ValueError: A setting is wrong. No broker is asked before `run`.
     """
 
     def __init__(
@@ -103,7 +103,12 @@ class Service:
         threading.Thread(target=self._stopping.set, daemon=True).start()
 
     def status(self) -> dict[str, Any]:
-        """Totals since the start, and the phase, offset, lag and counts of each partition."""
+        """What /health shows, as plain data. For any thread.
+
+        Returns:
+            `healthy`, `degraded` and `warnings`; totals since the start, such as `records` and
+            `predictions`; and under `partitions` the phase, offset, lag and counts of each.
+        """
         return self._progress.status()
 
     def _run_sessions(self) -> None:
@@ -115,7 +120,6 @@ class Service:
                 session.run(self._stopping, patience)
             except errors.KafkaError as error:
                 went_well = self._progress.totals["records"] > records
-                went_well |= isinstance(error, SlowJoinError)
                 went_well |= time.monotonic() - began > _RECOVERED_AFTER
                 failures, patience = 1 if went_well else failures + 1, self._settings.broker_timeout
                 self._give_up_if_hopeless(error, failures)
@@ -124,9 +128,11 @@ class Service:
                 self._stopping.wait(0.25 * 2**failures)
 
     def _give_up_if_hopeless(self, error: Exception, failures: int) -> None:
-        if isinstance(error, errors.FencedInstanceIdError):
+        if refusal := access.refusal(error, self._settings):
+            problem = refusal
+        elif isinstance(error, errors.FencedInstanceIdError):
             problem = f"another instance has taken the id {self._settings.instance_id!r}"
-        elif isinstance(error, _HOPELESS):
+        elif isinstance(error, HOPELESS):
             problem = f"Kafka refuses the service: {error}"
         elif failures >= _ATTEMPTS:
             problem = f"giving up after {failures} attempts in a row: {error}"

@@ -1,320 +1,299 @@
-"""One membership of the consumer group, from joining it until a stop or an error.
+"""The service's loop: follow the group, fetch, answer and commit, in rounds.
 
-After an error nothing here is trusted: the service closes the session and opens another, which
-restores from what was committed.
+Faults of brokers and rebalances are got over within a session. After any other error nothing here
+is trusted: the service closes the session and opens another, which restores what was committed.
 """
 
-import concurrent.futures
+import contextlib
 import logging
-import math
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from collections.abc import Collection, Iterable
 
-from kafka import ConsumerRebalanceListener, TopicPartition
-from kafka.errors import (
-    FencedInstanceIdError,
-    KafkaError,
-    KafkaTimeoutError,
-    UnsupportedVersionError,
-)
+from kafka import TopicPartition
 
-from nsda_stream.kafka import topics
 from nsda_stream.kafka.clients import Clients
-from nsda_stream.kafka.models import Recipe
-from nsda_stream.kafka.partition import Partition, Work
-from nsda_stream.kafka.progress import Progress
-from nsda_stream.kafka.resume import Found
+from nsda_stream.kafka.cluster import Cluster
+from nsda_stream.kafka.committer import Committer
+from nsda_stream.kafka.fetcher import Fetcher, PositionLostError
+from nsda_stream.kafka.membership import Grant, Membership
+from nsda_stream.kafka.partition import Partition
+from nsda_stream.kafka.progress import PartitionProgress, Progress
+from nsda_stream.kafka.recipe import Recipe
+from nsda_stream.kafka.restore import name_of
+from nsda_stream.kafka.restorer import Restorer, same_commit
 from nsda_stream.kafka.settings import Settings
-from nsda_stream.kafka.state import StateLog, note_of
-from nsda_stream.kafka.state_reader import StateReader
-from nsda_stream.kafka.workarounds import close_consumer, in_background, wait_out_joins
-from nsda_stream.kafka.writer import Writer
+from nsda_stream.kafka.state import Budget
 
-T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_PROBE_EVERY = 1.0
 _SHORTEST_ROUND = 0.015  # lets a trickle of records share a transaction
-_JOINING_POLL_MS = 500
-_BUSY_POLL_MS = 20
-_STALL_SHARE = 1 / 3  # of broker_timeout
-_SECONDS_A_CHUNK = 0.1  # a large snapshot on a slow network is not a dead broker
-
-
-class SlowJoinError(KafkaError):  # type: ignore[misc]
-    """No fault of this instance: a group may rightly wait minutes for a slow member."""
-
-
-class _Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Runs on the client's own thread, where most calls raise; so it only notes and pauses."""
-
-    def __init__(self, consumer: Any) -> None:
-        self._consumer = consumer
-        self.joining = True
-        self.assigned: set[int] | None = None
-
-    def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
-        self.joining = True
-
-    def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
-        for place in assigned:
-            self._consumer.pause(place)
-            self._consumer.seek(place, 0)  # a partition with no position makes a poll raise
-        self.joining, self.assigned = False, {place.partition for place in assigned}
-
-
-def _last_turns(admin: Any, settings: Settings) -> dict[int, int]:
-    """Asked of the admin client, since a consumer would wait for a dead owner's transaction."""
-    offsets = admin.list_group_offsets(settings.group)[settings.group]
-    return {
-        place.partition: note.turn
-        for place, committed in offsets.items()
-        if place.topic == settings.input and (note := note_of(committed))
-    }
+_LONGEST_ROUND = 0.5
+_FIRST_LIMIT = 100  # records in a round; it doubles while rounds are short
+_SNAPSHOT_BYTES = 8 * 2**20  # in one transaction, which must end within its time-out
+_CHORE_SECONDS = 0.02  # of a round, for snapshots and for packing, or as long as its records took
+_PACK_EVERY = 0.25
+_STOP_PATIENCE = 10.0  # without a commit
 
 
 class Session:
+    """One connection to the cluster, with the partitions that the group grants."""
+
     def __init__(
         self, settings: Settings, recipe: Recipe, clients: Clients, progress: Progress
     ) -> None:
         self._settings, self._recipe = settings, recipe
         self._clients, self._progress = clients, progress
+        self._grant: Grant | None = None
         self._partitions: dict[int, Partition] = {}
-        self._writers: dict[int, Writer] = {}
-        self._consumer: Any = None
-        self._reader: Any = None  # for state and offsets; it belongs to no group
-        self._probe_at = 0.0
-        self._joining_since: float | None = None
-        self._last_polled = 0
-        self._waiting_for_broker = False
+        self._restorers: list[Restorer] = []
+        self._doubted: set[int] = set()  # whose last commit has to be looked up
+        self._limit = min(_FIRST_LIMIT, settings.batch_size)
+        self._pack_at = self._busy_seconds = self._committed_at = 0.0
+        self._was_silent = False
 
     def run(self, stopping: threading.Event, patience: float) -> None:
-        try:
-            self._connect(patience)
+        """Connect within `patience` seconds, and serve until `stopping` is set."""
+        with contextlib.ExitStack() as stack:
+            self._connect(stack, patience)
             while not stopping.is_set():
-                self._step(stopping)
-            if not self._membership.joining:
-                self._commit({each: self._last_work(each) for each in self._in_phase("running")})
-        except KafkaError as error:
-            if self._is_replaced():
-                raise FencedInstanceIdError from error
-            raise
-        finally:
-            self._progress.partitions = {}
-            self._close_writers()
-            for consumer in filter(None, (self._consumer, self._reader)):
-                close_consumer(consumer)
+                began = time.monotonic()
+                if not self._round(last=False):
+                    stopping.wait(began + _SHORTEST_ROUND - time.monotonic())
+            self._save_all()
 
-    def _is_replaced(self) -> bool:
-        """Whether our instance id has a new holder. The client only logs that, and goes on."""
-        if self._settings.instance_id is None or self._consumer is None:
-            return False
-        ours, group = self._consumer.group_metadata(), self._settings.group
-        try:
-            members = self._administer(lambda admin: admin.describe_groups([group]))[group]
-        except KafkaError:
-            return False
-        return bool(ours.member_id) and any(
-            member["group_instance_id"] == ours.group_instance_id
-            and member["member_id"] != ours.member_id
-            for member in members["members"]
+    def _connect(self, stack: contextlib.ExitStack, patience: float) -> None:
+        settings, clients = self._settings, self._clients
+        self._cluster = stack.enter_context(
+            contextlib.closing(Cluster(clients, settings, patience))
         )
-
-    def _connect(self, patience: float) -> None:
-        settings = self._settings
-        self._widths = self._administer(topics.prepare, settings, patience=patience)
-        self._reader = self._clients.consumer()
-        self._state_reader = StateReader(self._reader, settings.state, ())
-        self._consumer = self._clients.consumer(
-            group_id=settings.group,
-            group_instance_id=settings.instance_id,
-            max_poll_records=settings.batch_size,
-        )
-        wait_out_joins(self._consumer)
-        self._membership = _Membership(self._consumer)
-        self._consumer.subscribe([settings.input], listener=self._membership)
-        self._progress.note_contact()
+        self._view, self._topic_ids = self._cluster.view, dict(self._cluster.view.ids)
+        self._fetcher = stack.enter_context(contextlib.closing(Fetcher(clients)))
         schema = self._recipe.rules.schema
         log.info(
             "joining the group %s; the label is the field %r, the time %r and the id %r",
             *(settings.group, schema.label, schema.time, schema.id),
         )
+        self._membership = Membership(clients, settings, self._cluster)
+        stack.callback(self._membership.close)
+        self._committer = Committer(clients, settings, self._cluster, self._membership, self._watch)
+        stack.callback(self._committer.close)
+        stack.callback(self._forget)
 
-    def _administer(self, task: Callable[..., T], *arguments: Any, patience: float = math.inf) -> T:
-        with self._clients.admin(patience) as admin:
-            result = in_background(task, admin, *arguments)
-            if concurrent.futures.wait([result], self._settings.broker_timeout).not_done:
-                raise self._clients.silence()
-        return result.result()
+    def _forget(self) -> None:
+        self._progress.partitions, self._progress.problem = {}, None
+        for restorer in self._restorers:
+            restorer.numbers.clear()
 
-    def _step(self, stopping: threading.Event) -> None:
-        probed = self._probe()
-        began = time.monotonic()
-        polled = self._consumer.poll(timeout_ms=self._poll_timeout())
-        if self._membership.joining:
-            self._check_join()
-            return
-        self._joining_since = None
-        if self._membership.assigned is not None:
-            self._take_assignment(self._membership.assigned)
-            self._membership.assigned = None
-        work, self._last_polled = {}, sum(map(len, polled.values()))
-        for partition in self._in_phase("relearning"):
-            work[partition] = self._relearn(partition, polled.pop(partition.place, []))
-        for partition in self._in_phase("running"):
-            records = polled.get(partition.place, [])
-            if partition not in work and (records or probed):
-                work[partition] = partition.answer(records, self._position(partition, records))
-        self._commit(work)
-        if not self._state_reader.done:
-            for number, stored in self._state_reader.read_some().items():
-                self._restore(self._partitions[number], stored)
-        elif self._last_polled < self._settings.batch_size:
-            stopping.wait(began + _SHORTEST_ROUND - time.monotonic())
-
-    def _check_join(self) -> None:
-        """Leaving the group and joining afresh also frees any members that were waiting for us."""
-        self._joining_since = self._joining_since or time.monotonic()
-        waited = time.monotonic() - self._joining_since
-        if waited > self._settings.broker_timeout and not self._waiting_for_broker:
-            raise SlowJoinError(f"the group has not settled in {waited:.0f} s")
-
-    def _poll_timeout(self) -> int:
-        # The client drops a join that ends between two polls, so those are long and back to back.
-        if self._membership.joining:
-            return _JOINING_POLL_MS
-        # A long poll would spin on a broker that answers an empty fetch at once.
-        return _BUSY_POLL_MS if self._last_polled else 0
-
-    def _in_phase(self, phase: str) -> list[Partition]:
-        return [each for each in self._partitions.values() if each.progress.phase == phase]
-
-    def _position(self, partition: Partition, records: list[Any]) -> int:
-        """The offset after `records`, and after any transaction markers that follow them."""
-        reached = records[-1].offset + 1 if records else partition.progress.offset
-        return max(reached or 0, self._consumer.position(partition.place, timeout_ms=0) or 0)
-
-    def _take_assignment(self, numbers: set[int]) -> None:
-        log.info("assigned the partitions: %s", ", ".join(map(str, sorted(numbers))) or "none")
-        if max(numbers, default=0) >= self._widths.input:
-            self._widths = self._administer(topics.prepare, self._settings)
-        self._partitions = {
-            number: self._partitions.get(number) or Partition(number, self._settings, self._recipe)
-            for number in sorted(numbers)
-        }
-        for partition in self._partitions.values():
-            partition.progress.phase = "restoring"
-        self._progress.partitions = {
-            number: partition.progress for number, partition in self._partitions.items()
-        }
-        # Earlier owners are shut out first, so that what is read next can no longer change.
-        self._open_writers(numbers)
-        self._state_reader = StateReader(self._reader, self._settings.state, numbers)
-
-    def _open_writers(self, numbers: set[int]) -> None:
-        self._close_writers()
-        arguments = (self._clients, self._consumer, self._settings, self._widths)
-        turns = self._administer(_last_turns, self._settings)
-        opening = {
-            number: in_background(Writer, *arguments, number, turns.get(number, 0))
-            for number in numbers
-        }
-        done, _ = concurrent.futures.wait(opening.values(), self._settings.broker_timeout + 5)
-        self._writers = {
-            number: future.result()
-            for number, future in opening.items()
-            if future in done and future.exception() is None
-        }
-        try:
-            for future in opening.values():
-                future.result(timeout=0)
-        except (TimeoutError, KafkaTimeoutError, UnsupportedVersionError):
-            if self._settings.at_least_once:
-                raise self._clients.silence() from None
-            raise self._clients.error(
-                f"the broker at {self._settings.bootstrap} did not start a transaction; "
-                "it is down, or it has no transactions and needs --at-least-once"
-            ) from None
-
-    def _close_writers(self) -> None:
-        writers, self._writers = self._writers, {}
-        concurrent.futures.wait([in_background(each.close) for each in writers.values()], 5)
-
-    def _restore(self, partition: Partition, stored: StateLog) -> None:
-        place, timeout_ms = partition.place, 1000 * self._settings.broker_timeout
-        committed = self._consumer.committed(place, metadata=True, timeout_ms=timeout_ms)
-        note = note_of(committed)
-        self._writers[place.partition].check_turn(note)
-        found = Found(
-            self._reader.beginning_offsets([place], timeout_ms)[place],
-            self._reader.end_offsets([place], timeout_ms)[place],
-            None if committed is None else committed.offset,
-            None if note is None else note.records,
-        )
-        self._progress.note_contact()
-        self._consumer.seek(place, partition.restore(stored, found))
-        self._consumer.resume(place)
-
-    def _relearn(self, partition: Partition, records: list[Any]) -> Work | None:
-        work = partition.relearn(records, self._position(partition, records))
-        if work is not None:
-            self._consumer.seek(partition.place, work.commit.mark.offset)
-        return work
-
-    def _last_work(self, partition: Partition) -> Work | None:
-        return partition.answer([], self._position(partition, []), last=True)
-
-    def _commit(self, work: Mapping[Partition, Work | None]) -> None:
-        """Each partition has a transaction of its own, and they run side by side."""
-        commits = {
-            in_background(self._writers[partition.place.partition].commit, each.commit): partition
-            for partition, each in work.items()
-            if each is not None
-        }
-        checkpoints = [each.commit.checkpoint for each in work.values() if each is not None]
-        chunks = sum(len(each.chunks) for each in checkpoints if each is not None)
-        self._wait_for_commits(commits, extra=chunks * _SECONDS_A_CHUNK)
-        for future, partition in commits.items():
-            if future.exception() is None and (done := work[partition]) is not None:
-                partition.committed(done)
-                snapshots = int(done.commit.checkpoint is not None)
-                self._progress.note_commit(done.timestamps, done.totals | {"snapshots": snapshots})
-        for future in commits:
-            future.result()
-
-    def _wait_for_commits(self, commits: Collection[Future[Any]], extra: float) -> None:
-        """After a failed connection the client can drop a request, and wait for ever."""
-        patience = _STALL_SHARE * self._settings.broker_timeout + extra
-        while concurrent.futures.wait(commits, patience).not_done:
-            was_down, patience = self._waiting_for_broker, _PROBE_EVERY
-            if self._probe() and not self._waiting_for_broker and not was_down:
-                raise KafkaTimeoutError("a commit has stalled, although the broker answers")
-
-    def _probe(self) -> bool:
-        """Measure the lag now and then. It is also how a dead broker shows: a poll never raises."""
-        if time.monotonic() < self._probe_at:
+    def _round(self, *, last: bool) -> bool:
+        """Returns whether more work is at hand. The `last` rounds only commit and snapshot."""
+        self._watch()
+        self._follow_topics()
+        grant = self._follow_group()
+        is_ready = self._committer.is_ready(grant)
+        if grant is None or not is_ready:
             return False
-        places = [each.place for each in self._partitions.values()]
-        try:
-            ends = self._reader.end_offsets(
-                places or [TopicPartition(self._settings.input, 0)], timeout_ms=2000
+        if not last:
+            self._restore(grant)
+        if not self._settle_doubts():
+            return False
+        fetched = 0 if last else self._fetch()
+        is_busy = self._work(last) or fetched >= self._limit
+        is_busy &= self._commit(grant)
+        return last or not self._pack_idle() or is_busy
+
+    def _watch(self) -> None:
+        """Keep up with the cluster and the group, also while a commit is waited for."""
+        self._membership.grant()
+        self._cluster.survey(self._fetcher.places)
+        self._progress.note_contact(self._cluster.heard_at)
+        self._progress.problem = self._committer.problem
+        if self._cluster.is_silent and not self._was_silent:
+            log.warning("waiting for the broker at %s", self._settings.bootstrap)
+        self._was_silent = self._cluster.is_silent
+
+    def _follow_topics(self) -> None:
+        if (view := self._cluster.view) is self._view:
+            return
+        self._view = view
+        for topic, topic_id in view.ids.items():
+            if topic_id is not None and topic_id != self._topic_ids[topic]:
+                self._topic_ids[topic] = topic_id
+                self._handle_new_topic(topic)
+        for partition in self._partitions.values():
+            for inbox in partition.inboxes.all:
+                inbox.has_leader = self._cluster.has_leader(inbox.place)
+                inbox.end = self._cluster.ends.get(inbox.place, inbox.end)
+            partition.refresh_counts()
+        for number, progress in self._progress.partitions.items():
+            places = (TopicPartition(topic, number) for topic in self._settings.topics.values())
+            down = [each.topic for each in places if self._is_down(each)]
+            progress.warn(
+                "no_leader", f"waiting for a leader in {', '.join(down)}" if down else None
             )
-        except KafkaError as error:
-            if not error.retriable:
-                raise
-            if self._progress.silence() > self._settings.broker_timeout:
-                raise self._clients.silence() from None
-            if not self._waiting_for_broker:
-                log.warning("waiting for the broker at %s", self._settings.bootstrap)
-            self._waiting_for_broker = True
-        else:
-            self._waiting_for_broker = False
-            self._progress.note_contact()
+
+    def _is_down(self, place: TopicPartition) -> bool:
+        settings, width = self._settings, self._view.widths[place.topic]
+        if place.topic in (settings.output, settings.dead_letters) and width:
+            place = TopicPartition(place.topic, place.partition % width)
+        return not self._cluster.has_leader(place)
+
+    def _handle_new_topic(self, topic: str) -> None:
+        log.warning("the topic %s was deleted and created again", topic)
+        if topic == self._settings.state:
             for partition in self._partitions.values():
-                partition.progress.end = ends[partition.place]
-                partition.refresh_counts()
-        self._probe_at = time.monotonic() + _PROBE_EVERY
+                partition.store_anew()
+        elif topic in (self._settings.input, self._settings.labels_topic):
+            self._keep_only(())  # a restore says what that means
+
+    def _follow_group(self) -> Grant | None:
+        grant = self._membership.grant()
+        if grant is not None and grant != self._grant:
+            if self._grant is None or grant.numbers != self._grant.numbers:
+                numbers = ", ".join(map(str, sorted(grant.numbers)))
+                log.info("assigned the partitions: %s", numbers or "none")
+            self._grant = grant
+            self._keep_only(grant.numbers)
+            self._doubted = set(self._partitions)
+        return grant
+
+    def _keep_only(self, numbers: Collection[int]) -> None:
+        """Drop all other partitions. Those that are still granted will be restored."""
+        self._partitions = {key: each for key, each in self._partitions.items() if key in numbers}
+        self._doubted.intersection_update(numbers)
+        for restorer in self._restorers:
+            restorer.numbers.intersection_update(numbers)
+        known = self._progress.partitions
+        self._progress.partitions = {
+            number: (number in numbers and known.get(number))
+            or PartitionProgress(name_of(number, self._settings.input))
+            for number in sorted(self._grant.numbers if self._grant else ())
+        }
+        self._fetch_for_all()
+
+    def _drop(self, numbers: Iterable[int]) -> None:
+        self._keep_only(self._progress.partitions.keys() - set(numbers))
+
+    def _fetch_for_all(self) -> None:
+        partitions = self._partitions.values()
+        self._fetcher.follow(inbox for each in partitions for inbox in each.inboxes.all)
+
+    def _restore(self, grant: Grant) -> None:
+        if len(self._partitions) == len(grant.numbers):
+            return
+        settings, count = self._settings, len(self._partitions)
+        for restorer in self._restorers:
+            for number, restored in restorer.collect():
+                progress = self._progress.partitions[number]
+                self._partitions[number] = Partition(settings, self._recipe, restored, progress)
+                if restorer.grant != grant:
+                    self._doubted.add(number)
+        if len(self._partitions) > count:
+            self._fetch_for_all()
+        self._restorers = [each for each in self._restorers if each.numbers]
+        wanted = grant.numbers.difference(self._partitions, *(x.numbers for x in self._restorers))
+        for topic in filter(None, (settings.input, settings.labels_topic, settings.state)):
+            wanted &= self._cluster.view.led[topic]
+        if wanted:
+            arguments = (self._clients, settings, self._recipe, self._cluster, grant, wanted)
+            self._restorers.append(Restorer(*arguments))
+
+    def _settle_doubts(self) -> bool:
+        """Returns whether each partition now knows what is committed for it."""
+        if not self._doubted:
+            return True
+        if (offsets := self._committer.read_offsets(self._doubted)) is None:
+            return False
+        self._doubted = set()
+        for number, committed in offsets.items():
+            partition = self._partitions[number]
+            if partition.pending is not None and same_commit(committed, partition.next_commit):
+                self._committer.succeeded()
+                self._count_commit([partition])
+            elif not same_commit(committed, partition.last_commit):
+                name = partition.progress.name
+                log.info("%s: its committed offset has changed, so it is restored", name)
+                self._drop([number])
         return True
+
+    def _fetch(self) -> int:
+        try:
+            return self._fetcher.fetch(self._limit)
+        except PositionLostError as error:
+            self._drop(error.numbers)  # a restore says what is lost
+            return 0
+
+    def _work(self, last: bool) -> bool:
+        """Relearn, answer, and go on with snapshots. Returns whether more of that is at hand."""
+        began, taken, is_cut_short = time.monotonic(), 0, False
+        free = [each for each in self._partitions.values() if each.pending is None]
+        chores = _LONGEST_ROUND if last else max(_CHORE_SECONDS, self._busy_seconds)
+        budget = Budget(_SNAPSHOT_BYTES, min(chores, _LONGEST_ROUND))
+        for partition in free:
+            if taken >= self._limit or time.monotonic() - began > 2 * _LONGEST_ROUND:
+                is_cut_short = True
+                break
+            if not partition.is_running and not last:
+                taken += partition.relearn()
+            if partition.is_running:
+                may_save = partition.number in self._view.led[self._settings.state]
+                limit = 0 if last else max(self._limit - taken, 0)
+                taken += partition.answer(limit, budget if may_save else None, last=last)
+            self._partitions[partition.number] = self._partitions.pop(
+                partition.number
+            )  # take turns
+        self._busy_seconds = max(time.monotonic() - began - budget.seconds_used, 0)
+        self._adapt_limit(taken)
+        return is_cut_short or budget.spent or taken >= self._limit
+
+    def _adapt_limit(self, taken: int) -> None:
+        """Records of new or packed keys take a hundred times as long as others."""
+        if self._busy_seconds > _LONGEST_ROUND and taken:
+            self._limit = max(int(taken * _LONGEST_ROUND / self._busy_seconds), _FIRST_LIMIT)
+        elif 2 * taken > self._limit and 2 * self._busy_seconds < _LONGEST_ROUND:
+            self._limit *= 2
+        self._limit = min(self._limit, self._settings.batch_size)
+
+    def _commit(self, grant: Grant) -> bool:
+        """Returns whether all that can be committed has been."""
+        commits = [each.pending.commit for each in self._partitions.values() if each.pending]
+        if not (commits := list(filter(self._committer.can_write, commits))):
+            return True
+        if not self._committer.commit(commits, grant):
+            self._doubted.update(commit.number for commit in commits)
+            return False
+        self._count_commit([self._partitions[commit.number] for commit in commits])
+        return True
+
+    def _count_commit(self, partitions: list[Partition]) -> None:
+        self._committed_at, timestamps = time.monotonic(), []
+        for partition in partitions:
+            work = partition.committed()
+            timestamps += work.timestamps
+            self._progress.totals.update(work.totals)
+        self._progress.note_commit(timestamps)
+
+    def _pack_idle(self) -> bool:
+        """Returns whether all idle keys are packed. Packing has to keep up with new keys."""
+        now = time.monotonic()
+        if now >= self._pack_at:
+            deadline = now + max(_CHORE_SECONDS, min(self._busy_seconds, _LONGEST_ROUND))
+            if not all(each.pack_idle(deadline) for each in self._partitions.values()):
+                return False
+            self._pack_at = now + _PACK_EVERY
+        return True
+
+    def _save_all(self) -> None:
+        """Commit and snapshot, so that the next owner has nothing to relearn."""
+        self._committed_at = time.monotonic()
+        while any(map(self._can_be_saved, self._partitions.values())):
+            if time.monotonic() - self._committed_at > _STOP_PATIENCE:
+                log.warning("stopping without a last snapshot; the next start relearns instead")
+                return
+            self._round(last=True)
+            time.sleep(0.001)
+
+    def _can_be_saved(self, partition: Partition) -> bool:
+        has_state = partition.number in self._cluster.view.led[self._settings.state]
+        is_held = partition.pending and not self._committer.can_write(partition.pending.commit)
+        return partition.is_running and not partition.is_saved and has_state and not is_held

@@ -1,4 +1,4 @@
-"""What goes over the wire besides plain records: the fields header, answers and dead letters."""
+"""What goes over the wire besides plain records: headers, answers and dead letters."""
 
 import base64
 import functools
@@ -8,6 +8,7 @@ import msgspec
 
 from nsda_stream.clock import date_of
 from nsda_stream.engine.outcome import Message
+from nsda_stream.records.registry import SCHEMA_HEADER
 from nsda_stream.records.schema import Schema
 
 FIELDS_HEADER = "nsda-fields"
@@ -15,6 +16,13 @@ MAX_KEY_BYTES = 4096
 ROLES = ("id", "time", "label")
 _MAX_MESSAGE_BYTES = 900_000
 _MAX_QUOTED_BYTES = 64 * 1024
+_MAX_HEADER_BYTES = 64 * 1024
+_HEADER_OVERHEAD = 6
+_OWN_HEADERS = "nsda-"
+
+Headers = list[tuple[str, bytes]]
+Outgoing = tuple[bytes | None, bytes, Headers | None]
+"""A message's key, value and headers."""
 
 _encode = msgspec.json.Encoder().encode
 
@@ -46,25 +54,50 @@ def schema_for(schema: Schema, header: bytes | None) -> Schema:
         name = getattr(schema, role)
         return fields.roles.get(role, role) if name == role else field_of(name)
 
-    return Schema(
+    return msgspec.structs.replace(
+        schema,
         id=field_in_role("id"),
         time=field_in_role("time"),
         label=field_in_role("label"),
         ignore=tuple(map(field_of, schema.ignore)),
         categorical=(*map(field_of, schema.categorical), *fields.categorical),
+        unwrap=None,  # a record with this header is in no envelope
     )
 
 
-def fields_header(record: Any) -> bytes | None:
-    for name, value in record.headers:
-        if name == FIELDS_HEADER and value is not None:
+def fields_header(record: Any, name: str = FIELDS_HEADER) -> bytes | None:
+    """The value of the header `name` of `record`, by default that of its fields header."""
+    for own_name, value in record.headers:
+        if own_name == name and value is not None:
             return bytes(value)
     return None
 
 
+def framed_value(record: Any) -> bytes | None:
+    """The value of `record`, behind its schema's id if that came in a header."""
+    prefix = record.headers and record.value and fields_header(record, SCHEMA_HEADER)
+    value: bytes | None = prefix + record.value if prefix else record.value
+    return value
+
+
+def passed_on(record: Any) -> Headers:
+    """The headers of `record` for a message about it, as many as fit.
+
+    The id of the value's schema would mislead a reader of a message that is plain JSON.
+    """
+    headers, room = [], _MAX_HEADER_BYTES
+    for name, value in record.headers:
+        size = len(name.encode()) + len(value or b"") + _HEADER_OVERHEAD
+        if not name.startswith(_OWN_HEADERS) and name != SCHEMA_HEADER and size <= room:
+            headers.append((name, bytes(value or b"")))  # the client cannot send a null one
+            room -= size
+    return headers
+
+
 @functools.lru_cache(maxsize=256)
 def timestamp_tag(milliseconds: int | None) -> str | None:
-    """
+    """A Kafka timestamp in ISO 8601, or None if it is no date.
+
     >>> timestamp_tag(1500)
     '1970-01-01T00:00:01.500Z'
     """
@@ -74,6 +107,7 @@ def timestamp_tag(milliseconds: int | None) -> str | None:
 
 
 def answer(message: Message, partition: int, offset: int) -> bytes:
+    """The JSON of `message`, which is about the input record at `partition` and `offset`."""
     message.partition, message.offset = partition, offset
     value = _encode(message)
     if len(value) > _MAX_MESSAGE_BYTES:  # no broker would take it, and the partition would stop
@@ -82,8 +116,8 @@ def answer(message: Message, partition: int, offset: int) -> bytes:
     return value
 
 
-def dead_letter(record: Any, reason: str) -> tuple[bytes | None, bytes]:
-    """The key and the value that report a bad record."""
+def dead_letter(record: Any, reason: str) -> Outgoing:
+    """The message that reports the bad `record`, and the `reason`."""
     letter = {
         "kind": "dead_letter",
         "reason": reason[:2000].encode(errors="backslashreplace").decode(),
@@ -100,4 +134,4 @@ def dead_letter(record: Any, reason: str) -> tuple[bytes | None, bytes]:
             letter["value_base64"] = base64.b64encode(quoted).decode()
         if len(quoted) < len(record.value):
             letter["truncated"] = True
-    return record.key and record.key[:MAX_KEY_BYTES], _encode(letter)
+    return record.key and record.key[:MAX_KEY_BYTES], _encode(letter), passed_on(record)

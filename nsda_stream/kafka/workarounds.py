@@ -202,6 +202,11 @@ def wait_out_joins(consumer: Any, least_ms: float = 3000) -> None:
     consumer._coordinator.join_group_async = join_patiently
 
 
+def request_rejoin(consumer: Any) -> None:
+    """Make the next poll of `consumer` join its group again. The client has no public way."""
+    consumer._coordinator.request_rejoin()
+
+
 def close_producer(producer: Any) -> None:
     """Close `producer` within about a second, also if the broker has gone."""
     try:

@@ -1,184 +1,184 @@
-"""Everything that one input partition writes, in the commit order.
+"""The instance's producer, and the order in which it commits the work of all partitions.
 
 1. Begin a transaction.
 2. Send the predictions, revisions and dead letters, and wait for the broker to take them.
-3. If a snapshot is due, send its chunks and wait.
-4. Send its manifest and wait.
-5. Send tombstones for older chunks and wait.
-6. Add the input offset to the transaction.
+3. Send the next chunks of any snapshots that are under way, and wait.
+4. Send the manifests of those that are complete, and wait.
+5. Send tombstones for what those replace, and wait.
+6. Add the input offsets to the transaction, under the grant that the records were read under.
 7. Commit.
 
-A crash before step 7 ends leaves nothing that a `read_committed` consumer sees. At least once
-has no steps 1 and 7, and commits the offset in step 6. A crash then repeats the answers of one
-batch at most, and the waits keep a whole snapshot in the state topic.
+A crash before step 7 ends leaves nothing that a `read_committed` consumer sees. An instance that
+has lost its partitions is refused at step 6. If it passed that step first, their next owner waits
+for the transaction to end before it reads the offsets.
+
+At least once has no steps 1 and 7, and commits the offsets in step 6. A crash then repeats the
+answers of one batch at most, and the waits keep a whole snapshot in the state topic.
 """
 
-import contextlib
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
-from kafka import OffsetAndMetadata, TopicPartition
-from kafka.errors import CommitFailedError, KafkaConnectionError, KafkaError
+from kafka import OffsetAndMetadata
+from kafka.errors import Cancelled
 
 from nsda_stream.kafka.clients import Clients
+from nsda_stream.kafka.membership import Grant, Membership
 from nsda_stream.kafka.settings import Settings
-from nsda_stream.kafka.state import MANIFEST_KEY, Checkpoint, Mark, Note
-from nsda_stream.kafka.topics import Widths
+from nsda_stream.kafka.state import MANIFEST_KEY, Checkpoint, StateRecord
+from nsda_stream.kafka.wire import Outgoing
 from nsda_stream.kafka.workarounds import close_producer
-
-Keyed = tuple[bytes | None, bytes | None]
 
 
 class Commit(NamedTuple):
-    answers: list[Keyed]
-    dead_letters: list[Keyed]
+    """One partition's part of a transaction."""
+
+    number: int
+    answers: list[Outgoing]
+    dead_letters: list[Outgoing]
     checkpoint: Checkpoint | None
-    mark: Mark
+    offsets: dict[Any, OffsetAndMetadata]
+    before: list[tuple[Any, OffsetAndMetadata]]
+    """The input's last committed offset, if it has one."""
 
 
-def _coordinator_connections(producer: Any) -> list[Any]:
-    """The client has no public view of them, and one that hides them only loses the check."""
-    try:
-        connections = producer._sender._client._manager._conns.copy()
-    except AttributeError:
-        return []
-    return [each for node, each in connections.items() if str(node).startswith("coordinator")]
+def goes_by_key(width: int, input_width: int) -> bool:
+    """Whether a topic of this `width` is divided so unlike the input that keys choose the place."""
+    return width not in (1, input_width)
 
 
 class Writer:
-    """Each owner of a partition takes a turn, and has the transactional id GROUP:INPUT:N:TURN.
+    """One producer. Its methods may block for ever, so they are for a thread that can be left.
 
-    Making a writer shuts out the owner of the last turn and aborts what it left open, even on a
-    broker that does not check a group's generation. Rivals for one turn share its id, so only
-    the later one can commit. A turn is recorded with the offset before it writes any record.
-
-    One id for all turns would be enough for Apache Kafka. But noida-db, the local broker, goes on
-    hiding a producer's records from `read_committed` consumers once it has had one abort.
+    After any error it must be closed and replaced: the client would carry the offsets of an
+    aborted transaction into the next one.
     """
 
-    def __init__(
+    def __init__(self, clients: Clients, settings: Settings, transactional_id: str) -> None:
+        self._clients, self._settings = clients, settings
+        self._id = None if settings.at_least_once else transactional_id
+        self._producer: Any = None
+        self._is_closed = False
+        self.active_at = time.monotonic()
+        """When it last got a step further."""
+
+    def open(self) -> None:
+        """Connect, and end any transaction that an earlier producer left open under the same id."""
+        self._producer = self._clients.producer(transactional_id=self._id)
+        if self._is_closed:
+            close_producer(self._producer)
+        elif self._id is not None:
+            self._producer.init_transactions()
+
+    def commit(
         self,
-        clients: Clients,
-        consumer: Any,
-        settings: Settings,
-        widths: Widths,
-        number: int,
-        last_turn: int,
+        commits: Sequence[Commit],
+        widths: Mapping[str, int],
+        membership: Membership,
+        grant: Grant,
     ) -> None:
-        self._consumer, self._settings, self._widths = consumer, settings, widths
-        self._number = number
-        self._transactional = not settings.at_least_once
-        self._turn = self._recorded_turn = last_turn
-        self._connections: list[Any] = []
-        if self._transactional:
-            if last_turn:
-                close_producer(self._producer_of_turn(clients))
-            self._turn += 1
-            self._producer = self._producer_of_turn(clients)
-        else:
-            self._producer = clients.producer()
-
-    def _producer_of_turn(self, clients: Clients) -> Any:
-        name = f"{self._settings.group}:{self._settings.input}:{self._number}:{self._turn}"
-        producer = clients.producer(transactional_id=name)
-        try:
-            producer.init_transactions()
-        except BaseException:
-            close_producer(producer)
-            raise
-        return producer
-
-    def check_turn(self, note: Note | None) -> None:
-        """`note` was read after this writer was made."""
-        if (0 if note is None else note.turn) != self._recorded_turn:
-            raise CommitFailedError(f"another instance has just taken partition {self._number}")
-
-    def commit(self, commit: Commit) -> None:
-        """May block while the broker is down. After an error the writer must not be used."""
-        try:
-            if self._recorded_turn != self._turn:
-                self._record_turn(commit)
+        """Write `commits`, which were made under `grant`, to topics that have these `widths`."""
+        offsets = {place: at for each in commits for place, at in each.offsets.items()}
+        checkpoints = {each.number: each.checkpoint for each in commits if each.checkpoint}
+        if self._id is not None:
             self._begin()
-            self._send_answers(commit)
-            if commit.checkpoint is not None:
-                self._send_chunks(commit.checkpoint)
-                self._send_manifest(commit.checkpoint)
-                self._send_tombstones(commit.checkpoint)
-            self._send_offset(commit.mark)
+            self._send_records(commits, checkpoints, widths)
+            self._send_offset(offsets, membership, grant)
             self._end()
-        except KafkaError:
-            # An open transaction holds back every reader of the output until it times out.
-            with contextlib.suppress(KafkaError):
-                self._producer.abort_transaction()
-            raise
+            return
+        with membership.keeping(grant):
+            if checkpoints:  # an instance that was evicted learns so here, and spoils no state
+                membership.commit({place: at for each in commits for place, at in each.before})
+            self._send_records(commits, checkpoints, widths)
+            self._send_offset(offsets, membership, grant)
 
-    def _record_turn(self, commit: Commit) -> None:
-        assert not commit.answers and not commit.dead_letters, "the offset would pass them by"
-        self._begin()
-        self._send_offset(commit.mark)
-        self._end()
-        self._recorded_turn = self._turn
+    def _step_done(self) -> None:
+        self.active_at = time.monotonic()
+        if self._is_closed:
+            raise Cancelled("the commit was given up")
 
     def _begin(self) -> None:
-        if self._transactional:
-            self._connections = _coordinator_connections(self._producer)
-            self._producer.begin_transaction()
+        self._producer.begin_transaction()
 
-    def _send_answers(self, commit: Commit) -> None:
-        settings, widths = self._settings, self._widths
-        sent = self._send_beside_input(settings.output, widths.output, commit.answers)
-        sent += self._send_beside_input(
-            settings.dead_letters, widths.dead_letters, commit.dead_letters
-        )
+    def _send_records(
+        self,
+        commits: Sequence[Commit],
+        checkpoints: Mapping[int, Checkpoint],
+        widths: Mapping[str, int],
+    ) -> None:
+        self._send_answers(commits, widths)
+        if checkpoints:
+            self._send_chunks(checkpoints)
+            self._send_manifest(checkpoints)
+            self._send_tombstones(checkpoints)
+
+    def _send_answers(self, commits: Sequence[Commit], widths: Mapping[str, int]) -> None:
+        settings, send, sent = self._settings, self._producer.send, []
+        for commit in commits:
+            by_topic = {settings.output: commit.answers, settings.dead_letters: commit.dead_letters}
+            for topic, messages in by_topic.items():
+                own = commit.number % widths[topic]
+                keyed = None if goes_by_key(widths[topic], widths[settings.input]) else own
+                sent += [
+                    send(topic, value, key, headers, own if key is None else keyed)
+                    for key, value, headers in messages
+                ]
+            self._step_done()
         self._wait(sent)
 
-    def _send_beside_input(self, topic: str, width: int, records: list[Keyed]) -> list[Any]:
-        """To the input's partition number, or by key if the topic is divided differently."""
-        send, own = self._producer.send, self._number % width
-        if width in (1, self._widths.input):
-            return [send(topic, value, key, None, own) for key, value in records]
-        return [
-            send(topic, value, key, None, own if key is None else None) for key, value in records
-        ]
+    def _send_chunks(self, checkpoints: Mapping[int, Checkpoint]) -> None:
+        self._send_state({number: each.chunks for number, each in checkpoints.items()})
 
-    def _send_chunks(self, checkpoint: Checkpoint) -> None:
-        self._send_state(checkpoint.chunks.items())
+    def _send_manifest(self, checkpoints: Mapping[int, Checkpoint]) -> None:
+        self._send_state(
+            {
+                number: [(MANIFEST_KEY, msgspec.json.encode(each.manifest))]
+                for number, each in checkpoints.items()
+                if each.manifest is not None
+            }
+        )
 
-    def _send_manifest(self, checkpoint: Checkpoint) -> None:
-        self._send_state([(MANIFEST_KEY, msgspec.json.encode(checkpoint.manifest))])
+    def _send_tombstones(self, checkpoints: Mapping[int, Checkpoint]) -> None:
+        stale = {number: each.stale_keys for number, each in checkpoints.items()}
+        self._send_state({number: [(key, None) for key in keys] for number, keys in stale.items()})
 
-    def _send_tombstones(self, checkpoint: Checkpoint) -> None:
-        self._send_state((key, None) for key in checkpoint.stale_keys)
-
-    def _send_state(self, records: Iterable[Keyed]) -> None:
+    def _send_state(self, records: Mapping[int, Iterable[StateRecord]]) -> None:
         send, topic = self._producer.send, self._settings.state
-        self._wait([send(topic, value, key, None, self._number) for key, value in records])
+        self._wait(
+            [
+                send(topic, value, key, None, number)
+                for number, own in records.items()
+                for key, value in own
+            ]
+        )
 
     def _wait(self, sent: list[Any]) -> None:
         self._producer.flush()
         for future in sent:  # flush does not raise for a send that failed
             if future.exception is not None or not future.is_done:
                 future.get()
+        self._step_done()
 
-    def _send_offset(self, mark: Mark) -> None:
-        place = TopicPartition(self._settings.input, self._number)
-        offsets = {place: OffsetAndMetadata(mark.offset, str(Note(mark.records, self._turn)), -1)}
-        if self._transactional:
-            self._producer.send_offsets_to_transaction(offsets, self._consumer.group_metadata())
+    def _send_offset(
+        self, offsets: dict[Any, OffsetAndMetadata], membership: Membership, grant: Grant
+    ) -> None:
+        if self._id is None:
+            membership.commit(offsets)
         else:
-            self._consumer.commit(offsets)
+            self._producer.send_offsets_to_transaction(offsets, grant.metadata)
+            self._step_done()
 
     def _end(self) -> None:
-        if self._transactional:
-            self._check_connected()
-            self._producer.commit_transaction()
-            self._check_connected()
+        self._producer.commit_transaction()
 
-    def _check_connected(self) -> None:
-        """As noida-db restarts it aborts an open transaction, and then accepts its commit."""
-        if any(connection.closed for connection in self._connections):
-            raise KafkaConnectionError("the broker was lost during a transaction")
+    def abandon(self) -> None:
+        """Let no commit get a step further. A transaction without its offsets never commits."""
+        self._is_closed = True
 
     def close(self) -> None:
-        close_producer(self._producer)
+        """Abandon any commit, and disconnect."""
+        self.abandon()
+        if self._producer is not None:
+            close_producer(self._producer)

@@ -244,6 +244,10 @@ class Pipeline:
 
             wait_for(reached, f"a commit of offset {offset}")
 
+    def members(self):
+        with self.clients.admin() as admin:
+            return admin.describe_groups([self.group])[self.group]["members"]
+
     def letters(self):
         return [json.loads(each.value) for each in self.raw(self.dead_letters)]
 

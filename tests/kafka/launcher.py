@@ -3,9 +3,9 @@
 kill:STEP    SIGKILL just after that step of the commit order, in a commit that has answers and
              a snapshot, when several commits have passed since the snapshot before
 freeze:STEP  SIGSTOP at the same place
-lose-request one commit waits for ever, as when the client drops a request
-lose-join    the first session never hears that it has joined
-slow-restore relearning crawls until a second assignment has interrupted it
+hang:STEP    that commit waits for ever at the same place, as when the client drops a request
+lose-join    the first consumer never hears that it has joined
+slow-restore relearning crawls until a second assignment has come
 """
 
 import itertools
@@ -17,78 +17,79 @@ import time
 
 from nsda_stream.cli import main
 from nsda_stream.kafka import state
+from nsda_stream.kafka.membership import Membership
 from nsda_stream.kafka.partition import Partition
-from nsda_stream.kafka.session import _Membership
+from nsda_stream.kafka.session import Session
 from nsda_stream.kafka.writer import Writer
 
 SNAPSHOT_EVERY_COMMITS = 4
+ACTIONS = {
+    "kill": lambda: os.kill(os.getpid(), signal.SIGKILL),
+    "freeze": lambda: signal.pthread_kill(threading.get_ident(), signal.SIGSTOP),
+    "hang": threading.Event().wait,
+}
 
 
-def signal_after(step, number):
+def act_after(step, action):
     commits, armed = itertools.count(1), []
-    answer, original = Partition.answer, getattr(Writer, step)
+    checkpoint, original = Partition._checkpoint, getattr(Writer, step)
+    records_of = {}
 
-    def answer_with_regular_snapshots(self, records, position, last=False):
-        if records:
+    def regular_checkpoint(self, budget, last):
+        before, records_of[self] = records_of.get(self, self._records), self._records
+        if self._records > before:
             count = next(commits)
             last = count % SNAPSHOT_EVERY_COMMITS == 0
-            armed[:] = [True] * (count == 2 * SNAPSHOT_EVERY_COMMITS)
-        return answer(self, records, position, last=last)
+            armed.extend([True] * (count == 2 * SNAPSHOT_EVERY_COMMITS))
+        budget.seconds = float("inf")
+        return checkpoint(self, budget, last)
 
-    def step_then_signal(*arguments):
+    def step_then_act(*arguments):
         original(*arguments)
         if armed:
             armed.clear()
-            os.kill(os.getpid(), number)
+            action()
 
-    Partition.answer = answer_with_regular_snapshots
-    setattr(Writer, step, step_then_signal)
+    Partition._checkpoint = regular_checkpoint
+    setattr(Writer, step, step_then_act)
     state.CHUNK_BYTES = 500
 
 
 def slow_restore():
-    restores, restore, relearn = {}, Partition.restore, Partition.relearn
+    assignments, relearn, follow = set(), Partition.relearn, Session._follow_group
 
-    def counted_restore(self, *arguments):
-        restores[self.place] = restores.get(self.place, 0) + 1
-        return restore(self, *arguments)
+    def counted_follow(self):
+        grant = follow(self)
+        assignments.update([grant.numbers] if grant else [])
+        return grant
 
-    def slow_relearn(self, records, position):
-        if restores[self.place] == 1 and records:
-            print(f"slowly relearning partition {self.place.partition}", flush=True)
-            time.sleep(0.1 * len(records))
-        return relearn(self, records, position)
+    def slow_relearn(self):
+        count = relearn(self)
+        if len(assignments) == 1 and count:
+            print(f"slowly relearning partition {self.number}", flush=True)
+            time.sleep(0.1 * count)
+        return count
 
-    Partition.restore, Partition.relearn = counted_restore, slow_relearn
-
-
-def lose_request():
-    calls, original = itertools.count(), Writer._send_offset
-
-    def hang_once(*arguments):
-        if next(calls) == 3:
-            threading.Event().wait()
-        original(*arguments)
-
-    Writer._send_offset = hang_once
+    Session._follow_group, Partition.relearn = counted_follow, slow_relearn
 
 
 def lose_join():
-    first, original = [], _Membership.on_partitions_assigned
+    first, poll = [], Membership._poll
 
-    def deaf_at_first(self, assigned):
-        original(self, assigned)
-        first[:] = first or [self]
-        self.joining = self is first[0]
+    def deaf_at_first(self, timeout_ms):
+        first[:] = first or [self._consumer]
+        if self._consumer is not first[0]:
+            return poll(self, timeout_ms)
+        self._consumer.poll(timeout_ms)
+        return False
 
-    _Membership.on_partitions_assigned = deaf_at_first
+    Membership._poll = deaf_at_first
 
 
 if __name__ == "__main__":
     fault, _, step = sys.argv.pop(1).partition(":")
-    others = {"slow-restore": slow_restore, "lose-request": lose_request, "lose-join": lose_join}
-    if fault in others:
-        others[fault]()
+    if step:
+        act_after(step, ACTIONS[fault])
     else:
-        signal_after(step, {"kill": signal.SIGKILL, "freeze": signal.SIGSTOP}[fault])
+        {"slow-restore": slow_restore, "lose-join": lose_join}[fault]()
     main()

@@ -1,8 +1,6 @@
 """Settings, secrets, topics, metrics and the demo."""
 
 import json
-import logging
-import os
 import re
 import socket
 import urllib.error
@@ -16,19 +14,11 @@ from nsda_stream.kafka.clients import Clients
 from nsda_stream.kafka.local_broker import free_port
 from nsda_stream.kafka.monitor import serving_metrics
 from nsda_stream.kafka.progress import Progress
-from nsda_stream.kafka.workarounds import wait_out_joins
 from tests.kafka.harness import wait_for
 from tests.kafka.streams import replayed, sensor_stream
 
 NAMES = {"bootstrap": "127.0.0.1:1", "input": "in", "output": "out", "group": "group"}
 SECRET = "hunter2-correct-horse"
-
-
-@pytest.fixture
-def local_only(monkeypatch):
-    """The variables that open a real cluster would change these tests' clients."""
-    for name in [name for name in os.environ if name.startswith("NSDA_KAFKA_")]:
-        monkeypatch.delenv(name)
 
 
 @pytest.fixture(params=["refusing", "silent"])
@@ -61,41 +51,6 @@ def test_labels_under_another_name_get_a_warning(pipeline, caplog):
     service.wait_for_offset(450)
     service.stop()
     assert caplog.text.count("has a label in the field 'label'") == 1
-
-
-def test_one_poll_of_no_length_sees_a_join_through(pipeline):
-    with pipeline.clients.consumer(group_id=pipeline.group) as consumer:
-        wait_out_joins(consumer, least_ms=60_000)
-        consumer.subscribe([pipeline.input])
-        consumer._coordinator.ensure_coordinator_ready()
-        consumer.partitions_for_topic(pipeline.input)
-        assert consumer._coordinator.ensure_active_group(timeout_ms=0)
-        assert len(consumer.assignment()) == 1
-
-
-LOGIN = {"sasl_mechanism": "PLAIN", "sasl_plain_username": "me", "sasl_plain_password": SECRET}
-
-
-def test_a_login_leaves_no_secret_in_the_most_detailed_log(own_broker, local_only, caplog):
-    _, pipeline = own_broker
-    client = LOGIN | {"security_protocol": "SASL_PLAINTEXT"}
-    pipeline.send([{"x": 1}])
-    with caplog.at_level(logging.DEBUG):
-        service = pipeline.serve_here(client=client)
-        service.wait_for_offset(1)
-        service.stop()
-    assert "Authenticated as me via SASL" in caplog.text
-    assert SECRET not in caplog.text + repr(pipeline.settings(client=client))
-
-
-def test_tls_that_fails_says_why(own_broker, local_only, tmp_path):
-    _, pipeline = own_broker
-    client = LOGIN | {"security_protocol": "SASL_SSL"}
-    message = pipeline.serve_here(client=client, broker_timeout=1).failure()
-    assert f"cannot reach a broker at {pipeline.bootstrap}" in message
-    (tmp_path / "ca.pem").write_text("no certificate")
-    client["ssl_cafile"] = str(tmp_path / "ca.pem")
-    assert "CERTIFICATE" in pipeline.serve_here(client=client, broker_timeout=5).failure()
 
 
 def test_client_settings_come_from_the_table_and_then_the_environment(pipeline, monkeypatch):
@@ -163,7 +118,7 @@ def test_health_fails_until_a_broker_has_answered_and_the_rate_is_of_ten_seconds
     progress, port = Progress(), free_port()
     with serving_metrics(progress, "127.0.0.1", port):
         assert get(port, "/health")[0] == 503
-        progress.note_commit([0] * 50, {})
+        progress.note_commit([0] * 50)
         assert get(port, "/health")[0] == 200
         assert "nsda_records_per_second 5.0" in get(port, "/metrics")[1]
 

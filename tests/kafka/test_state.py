@@ -3,6 +3,7 @@
 import base64
 import json
 from types import SimpleNamespace
+from unittest import mock
 
 import msgspec
 import numpy as np
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from nsda_stream.engine.outcome import Message
 from nsda_stream.errors import SnapshotError
 from nsda_stream.kafka import state, wire
+from nsda_stream.kafka.note import Mark
 from tests.kafka import state_fixture
 from tests.kafka.streams import essence
 
@@ -23,28 +25,50 @@ def log_of(pairs):
     return log
 
 
-def written(checkpoint):
-    manifest = (state.MANIFEST_KEY, msgspec.json.encode(checkpoint.manifest))
-    return [*checkpoint.chunks.items(), manifest, *((key, None) for key in checkpoint.stale_keys)]
-
-
-def checkpoint_of(number, stale_keys=()):
+def written(archive, number, changes=()):
+    """The records of a snapshot, taken in the smallest pieces."""
+    origin = state.Origin(group="group", topic="topic", mark=Mark(number, number))
     noise = np.random.default_rng(number).bytes(state.CHUNK_BYTES * (number % 3))
-    tree = {"number": number, "noise": noise}
-    return state.pack(tree, "group", "topic", state.Mark(number, number), list(stale_keys))
+    archive.begin(origin, {"number": number, "noise": noise}, changes)
+    records = []
+    while archive.is_writing:
+        checkpoint = archive.proceed(state.Budget(0, 0))
+        records += checkpoint.chunks
+    records.append((state.MANIFEST_KEY, msgspec.json.encode(checkpoint.manifest)))
+    return records + [(key, None) for key in checkpoint.stale_keys]
 
 
-@given(st.lists(st.tuples(st.integers(0, 9), st.booleans()), min_size=1, max_size=6))
+def read(topic):
+    log = log_of(topic)
+    manifest = log.manifest()
+    return log.tree(manifest)["number"], dict(log.models(manifest)), log.archive()
+
+
+KEYS = st.sampled_from([None, b"", b"pump", b"0/\n\xff"])
+CHANGES = st.dictionaries(KEYS, st.none() | st.binary(min_size=1, max_size=150))
+
+
+@given(st.lists(st.tuples(CHANGES, st.none() | st.integers(0, 25), st.booleans()), max_size=8))
 def test_any_crash_and_any_compaction_leave_the_last_manifests_snapshot_whole(rounds):
-    topic, newest = written(checkpoint_of(0)), 0
-    for number, (cut, compact) in enumerate(rounds, 1):
-        sent = written(checkpoint_of(number, log_of(topic).chunk_keys()))[:cut]
-        topic += sent
-        newest = number if state.MANIFEST_KEY in dict(sent) else newest
-        if compact:
-            topic = [(key, value) for key, value in dict(topic).items() if value is not None]
-        log = log_of(topic)
-        assert log.tree(log.manifest())["number"] == newest
+    with mock.patch.object(state, "CHUNK_BYTES", 64):
+        archive = state.Archive()
+        topic, newest, models = written(archive, 0), 0, {}
+        for number, (changes, cut, compact) in enumerate(rounds, 1):
+            sent = written(archive, number, changes.items())[:cut]
+            topic += sent
+            if state.MANIFEST_KEY in dict(sent):
+                newest = number
+                models = {key: value for key, value in (models | changes).items() if value}
+            if compact:
+                last = {key: place for place, (key, _) in enumerate(topic)}
+                topic = [x for n, x in enumerate(topic) if last[x[0]] == n and x[1] is not None]
+            *found, reread = read(topic)
+            assert found == [newest, models]
+            archive = archive if cut is None else reread
+        topic += written(archive, 0)
+        live = [key for key, value in dict(topic).items() if value is not None]
+        pieces = sum(-(-len(value) // 64) for value in models.values())
+        assert len(live) == 1 + log_of(topic).manifest().chunks + pieces
 
 
 @pytest.mark.parametrize(
@@ -52,15 +76,16 @@ def test_any_crash_and_any_compaction_leave_the_last_manifests_snapshot_whole(ro
     [
         ("chunk", None, "lacks 1 of its 2 chunks"),
         ("chunk", b"other", "checksum does not match"),
+        (b"model/1/0/pump", None, "has 0 models, and not 1"),
+        (b"model/1/0/pump", b"other", "models' checksum does not match"),
         (state.MANIFEST_KEY, b"\xff", "damaged manifest"),
-        (state.MANIFEST_KEY, b'{"format": 2}', "format version 2.*upgrade"),
+        (state.MANIFEST_KEY, b'{"format": 3}', "format version 3.*upgrade"),
     ],
 )
 def test_damage_and_newer_formats_are_named(key, value, reason):
-    records = written(checkpoint_of(1))
-    log = log_of([*records, (records[0][0] if key == "chunk" else key, value)])
+    records = written(state.Archive(), 1, [(b"pump", b"its model")])
     with pytest.raises(SnapshotError, match=reason):
-        log.tree(log.manifest())
+        read([*records, (records[1][0] if key == "chunk" else key, value)])
 
 
 @pytest.mark.parametrize("name", ["one_model", "per_key"])

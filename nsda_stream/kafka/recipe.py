@@ -1,0 +1,130 @@
+"""How a service makes and runs models, and how that may differ from what is stored."""
+
+import dataclasses
+import datetime as dt
+from collections.abc import Mapping
+from typing import Any, Self
+
+import msgspec
+import numpy as np
+from msgspec.structs import asdict, replace
+
+from nsda_stream import snapshot
+from nsda_stream.classifier import learner_of
+from nsda_stream.dynamics.protocol import Functions
+from nsda_stream.engine.core import Engine
+from nsda_stream.kafka import wire
+from nsda_stream.kafka.settings import Settings
+from nsda_stream.records.registry import Registry
+from nsda_stream.records.schema import Schema
+
+
+class Rules(msgspec.Struct, frozen=True):
+    """All that decides the answers, besides a model and its records. A snapshot holds them."""
+
+    schema: Schema
+    per_key: bool
+    max_keys: int
+    key_ttl: float | None
+    revisions: bool
+    max_waiting: int
+    observe: bool
+    registry: bool
+    """Whether values may refer to a schema registry."""
+    epochs: bool
+    """The first model's times are dates, so a time that is a number counts from 1970."""
+
+    def changes_to(self, other: "Rules") -> list[str]:
+        """A phrase for each rule that `other` has otherwise."""
+        before, after = (asdict(each) | asdict(each.schema) for each in (self, other))
+        return [
+            f"{name} is {after[name]!r} and no longer {before[name]!r}"
+            for name in before
+            if name != "schema" and before[name] != after[name]
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How this service makes and runs models."""
+
+    seed: bytes
+    """The snapshot that a new partition or key starts from."""
+    functions: Functions
+    rules: Rules
+    registry: Registry | None
+    observe_is_given: bool
+
+    @classmethod
+    def of(cls, engine: Engine, settings: Settings) -> Self:
+        """For a service with these `settings`, whose models start as `engine`."""
+        learner = learner_of(engine.model)
+        origin, url = learner.clock.origin, settings.schema_registry
+        rules = Rules(
+            schema=engine.schema,
+            per_key=settings.per_key,
+            max_keys=settings.max_keys,
+            key_ttl=settings.key_ttl_seconds,
+            revisions=settings.revisions,
+            max_waiting=settings.waiting_limit,
+            observe=engine.observes if settings.observe is None else settings.observe,
+            registry=url is not None,
+            epochs=isinstance(engine.model.step, dt.timedelta) if origin is None else origin.dated,
+        )
+        seed, functions = snapshot.encode(engine.tree()), learner.dynamics.functions()
+        registry = None if url is None else Registry(url, settings.registry)
+        return cls(seed, functions, rules, registry, settings.observe is not None)
+
+    def as_stored(self, tree: Mapping[str, Any]) -> Self:
+        """The recipe that a partition's `tree` was made under, which relearning has to follow."""
+        seed = tree["keyed"]["seed"] if "keyed" in tree else self.seed
+        return dataclasses.replace(self, seed=seed, rules=stored_rules(tree))
+
+    def after(self, stored: Rules) -> Self:
+        """This recipe for a partition that has had the `stored` rules, and observes as it did."""
+        if self.observe_is_given:
+            return self
+        return dataclasses.replace(self, rules=replace(self.rules, observe=stored.observe))
+
+    def conflicts(self, tree: Mapping[str, Any]) -> list[str]:
+        """How the settings in a partition's `tree` differ from these, where no model can go on."""
+        stored = _fixed_settings(tree["settings"], stored_rules(tree))
+        wanted = _fixed_settings(snapshot.decode(self.seed)["settings"], self.rules)
+        if stored["dynamics"] != wanted["dynamics"]:
+            return [f"dynamics was {stored['dynamics']!r} and is now {wanted['dynamics']!r}"]
+        return [
+            f"{name} was {_shown(stored.get(name))} and is now {_shown(wanted.get(name))}"
+            for name in stored | wanted
+            if not _equal(stored.get(name), wanted.get(name))
+        ]
+
+
+def stored_rules(tree: Mapping[str, Any]) -> Rules:
+    """The rules in a partition's `tree`."""
+    return msgspec.convert(tree["rules"], Rules)
+
+
+def _fixed_settings(settings: Mapping[str, Any], rules: Rules) -> dict[str, Any]:
+    dynamics = settings["dynamics"]
+    return {
+        **settings,
+        "dynamics": dynamics["kind"],
+        **{f"dynamics.{name}": value for name, value in dynamics["arguments"].items()},
+        **{f"the {role} field": getattr(rules.schema, role) for role in wire.ROLES},
+        "per_key": rules.per_key,
+    }
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(_equal(one[key], other[key]) for key in one)
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(_equal, one, other))
+    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
+        return np.array_equal(one, other)
+    return bool(one == other)
+
+
+def _shown(value: Any) -> str:
+    text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
