@@ -9,13 +9,14 @@ from typer import Argument, Option
 
 from nsda_stream.files.options import ReadOptions
 
-_FILE_HELP = (
-    "CSV or the like, JSON, JSON Lines, Excel, ARFF, LIBSVM or Parquet, compressed or not; "
-    "a folder of such files; - for standard input; or river:NAME."
-)
-File = Annotated[str, Argument(metavar="FILE", help=_FILE_HELP)]
 Files = Annotated[
-    list[str], Argument(metavar="FILE...", help=f"{_FILE_HELP} Several are read as one stream.")
+    list[str],
+    Argument(
+        metavar="FILE...",
+        help="CSV or the like, JSON, JSON Lines, Excel, ARFF, LIBSVM or Parquet, compressed or "
+        "not; a folder of such files; - for standard input; or river:NAME. Several are read as "
+        "one stream.",
+    ),
 ]
 
 Target = Annotated[str | None, Option("--target", metavar="COL", help="The column of labels.")]

@@ -181,7 +181,10 @@ class _Chooser:
         target = roles.target or self._named([self._known.fields.get("label"), *TARGET_NAMES[:3]])
         if roles.id is None or target is None:
             return
-        fields = self._survey.only_in_late_labels(roles.id, target) - {target, *self._known.features}
+        fields = self._survey.only_in_late_labels(roles.id, target) - {
+            target,
+            *self._known.features,
+        }
         if names := [name for name in self._free() if name in fields]:
             self._notices.say(f"left out, as only late labels have them: {listed(names)}")
             roles.ignored += names
