@@ -177,7 +177,8 @@ class Clock:
         if given is None:
             return np.asarray(self.now + np.cumsum(moves) - moves, dtype=np.float64)
         is_given = ~np.isnan(given)
-        steps = np.cumsum(moves & ~is_given) - (moves & ~is_given)
+        counted = moves & ~is_given
+        steps: Floats = np.cumsum(counted, dtype=np.float64) - counted
         start = np.where(moves & is_given, np.maximum(given + 1 - steps, self.now), self.now)
         return np.where(is_given, given, np.maximum.accumulate(start) + steps)
 

@@ -20,7 +20,7 @@ from nsda_stream.errors import SnapshotError
 from nsda_stream.learner import Learner
 
 _SOURCE = "the pickle"
-_UNDESCRIBED = {"kind": None, "arguments": {}}
+_UNDESCRIBED: dict[str, Any] = {"kind": None, "arguments": {}}
 
 
 def pickled(arguments: Mapping[str, Any], learner: Learner) -> dict[str, Any]:

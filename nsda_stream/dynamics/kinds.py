@@ -20,4 +20,5 @@ def dynamics_class(kind: object) -> type[Dynamics]:
 
 
 def _descendants(parent: type) -> list[type[Dynamics]]:
-    return [each for child in parent.__subclasses__() for each in (child, *_descendants(child))]
+    children: list[type[Dynamics]] = parent.__subclasses__()
+    return [each for child in children for each in (child, *_descendants(child))]

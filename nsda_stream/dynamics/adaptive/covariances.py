@@ -127,15 +127,17 @@ def _shrink(
 
 
 @lane_kernel
-def _eliminate(upper: Floats, rows: Floats, row: int, first: int, column: int) -> Lanes:
-    """The sum over k from `first` to `row` of upper[k, row] rows[k, column : column + 8]."""
+def combine_rows(
+    weights: Floats, at: int, rows: Floats, column: int, first: int, end: int
+) -> Lanes:
+    """The sum, over k from `first` until `end`, of weights[k, at] rows[k, column : column + 8]."""
     even, odd = splat(0.0), splat(0.0)
-    for pair in range((row - first) >> 1):
+    for pair in range((end - first) >> 1):
         k = first + 2 * pair
-        even = fma(spread(upper, (k, row)), load(rows, (k, column)), even)
-        odd = fma(spread(upper, (k + 1, row)), load(rows, (k + 1, column)), odd)
-    if (row - first) & 1:
-        even = fma(spread(upper, (row - 1, row)), load(rows, (row - 1, column)), even)
+        even = fma(spread(weights, (k, at)), load(rows, (k, column)), even)
+        odd = fma(spread(weights, (k + 1, at)), load(rows, (k + 1, column)), odd)
+    if (end - first) & 1:
+        even = fma(spread(weights, (end - 1, at)), load(rows, (end - 1, column)), even)
     return even + odd
 
 
@@ -153,7 +155,8 @@ def _factor_block(
             pooled *= load(scratch.pooled_scale, start + column) * scratch.pooled_scale[feature]
             own = load(stats.scatter, (factor, feature, column))
             own *= load(scratch.own_scale, start + column) * scratch.own_scale[feature]
-            store(upper, (row, column), pooled + own - _eliminate(upper, upper, row, 0, column))
+            explained = combine_rows(upper, row, upper, column, 0, row)
+            store(upper, (row, column), pooled + own - explained)
         variance = pivot = scratch.diagonal[feature]
         for k in range(row):
             pivot -= upper[k, row] ** 2
@@ -165,7 +168,8 @@ def _factor_block(
         for column in range(own_chunk, size, LANES):
             store(upper, (row, column), load(upper, (row, column)) * scale)
         for column in range(0, own_chunk + 1, LANES):
-            store(inverse, (row, column), _eliminate(upper, inverse, row, column, column) * -scale)
+            earlier = combine_rows(upper, row, inverse, column, column, row)
+            store(inverse, (row, column), earlier * -scale)
         inverse[row, row] = scale
     return log_det
 

@@ -1,16 +1,23 @@
 """Distances over the observed features alone.
 
 Leaving a feature out of a Gaussian is the same as giving it the value that makes the distance
-least. In whitened space that is a projection away from the whitener's columns for the missing
-features, so it is exact and needs no new factorisation.
+least, which is also its expected value. That is a least-squares problem in the whitener's columns
+for the missing features, M. With z the whitened residual, MᵀM = UᵀU and y = U⁻ᵀ Mᵀ z:
+
+    distance = |z|² - |y|²        the gaps move by -U⁻¹ y        log det grows by log det MᵀM
+
+M lies in `scratch.upper` (size, gaps), and U in `scratch.inverse` (gaps, gaps).
 """
 
 import math
 
 from nsda_stream.arrays import Floats
+from nsda_stream.dynamics.adaptive.covariances import combine_rows
 from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, fma, load, splat, spread, store, total
+
+_LEAST_PIVOT = 1e-12  # of its diagonal entry; below this it is rounding error
 
 
 @lane_kernel
@@ -24,7 +31,7 @@ def distances_with_gaps(
     last: int,
     distances: Floats,
 ) -> float:
-    """Fill `distances` (classes,) from `first` to `last`, and the gaps in those residuals.
+    """Fill `distances` (classes,) from `first` to `last`; under a pooled `factor`, the gaps too.
 
     Returns what leaving the features out adds to the log determinant.
     """
@@ -33,75 +40,99 @@ def distances_with_gaps(
         distances[label] = 0.0
     for start in range(0, plan.features, plan.block):
         size = min(plan.block, plan.features - start)
-        count = 0
-        for column in range(size):
-            if scratch.missing[start + column]:
-                length = _add_direction(beliefs, scratch, factor, start, size, column, count)
-                if length > 0:
-                    log_det += math.log(length)
-                    count += 1
+        gaps = _gather_columns(beliefs, scratch, factor, start, size)
+        log_det += _factor_gram(scratch, size, gaps)
         for label in range(first, last):
-            _whiten(beliefs, scratch, factor, member, label, start, size)
-            distances[label] += _project_away(scratch, size, count)
-            _fill_gaps(beliefs, scratch, factor, member, label, start, size)
+            whole = _whiten(beliefs, scratch, factor, member, label, start, size)
+            distances[label] += max(whole - _solve_forward(scratch, size, gaps), 0.0)
+            if factor == member:
+                _fill_gaps(scratch, member, label, start, gaps)
     return log_det
 
 
 @lane_kernel
-def _project_away(scratch: Scratch, size: int, count: int) -> float:
-    """Remove the first `count` directions from `scratch.whitened`; returns its squared length."""
-    vector, directions = scratch.whitened, scratch.upper
-    for direction in range(count):
-        products = splat(0.0)
-        for at in range(0, size, LANES):
-            products = fma(load(vector, at), load(directions, (direction, at)), products)
-        along = total(products)
-        for at in range(0, size, LANES):
-            store(vector, at, fma(load(directions, (direction, at)), -along, load(vector, at)))
-    squares = splat(0.0)
-    for at in range(0, size, LANES):
-        squares = fma(load(vector, at), load(vector, at), squares)
-    return float(total(squares))
+def _gather_columns(beliefs: Beliefs, scratch: Scratch, factor: int, start: int, size: int) -> int:
+    """Set M for one block, and return its number of gaps."""
+    gaps = 0
+    for column in range(size):
+        if scratch.missing[start + column]:
+            if gaps % LANES == 0:
+                for row in range(size):
+                    store(scratch.upper, (row, gaps), 0.0)
+            for row in range(column, size):
+                chunk, lane = (start + row) >> 3, row & (LANES - 1)
+                scratch.upper[row, gaps] = beliefs.whitener[factor, chunk, column, lane]
+            scratch.gap_column[gaps] = column
+            gaps += 1
+    return gaps
 
 
 @lane_kernel
-def _add_direction(
-    beliefs: Beliefs, scratch: Scratch, factor: int, start: int, size: int, column: int, count: int
-) -> float:
-    """One step of Gram-Schmidt on a column of the whitener; returns its squared length."""
-    for at in range(0, size, LANES):
-        entries = load(beliefs.whitener, (factor, (start + at) // LANES, column, 0))
-        store(scratch.whitened, at, entries)
-    length = _project_away(scratch, size, count)
-    if length > 0:
-        for at in range(0, size, LANES):
-            store(scratch.upper, (count, at), load(scratch.whitened, at) * (1 / math.sqrt(length)))
-    return length
+def _factor_gram(scratch: Scratch, size: int, gaps: int) -> float:
+    """Set U, row by row, and return the log determinant of MᵀM."""
+    columns, root = scratch.upper, scratch.inverse
+    log_det = 0.0
+    for gap in range(gaps):
+        own_chunk = gap - gap % LANES
+        for at in range(own_chunk, gaps, LANES):
+            gram = combine_rows(columns, gap, columns, at, scratch.gap_column[gap], size)
+            store(scratch.gap_values, at, gram)
+            store(root, (gap, at), gram - combine_rows(root, gap, root, at, 0, gap))
+        pivot, scale = root[gap, gap], 0.0  # a constant feature gets a row of zeros
+        if pivot > _LEAST_PIVOT * scratch.gap_values[gap]:
+            scale = 1 / math.sqrt(pivot)
+            log_det += math.log(pivot)
+        for at in range(own_chunk, gaps, LANES):
+            store(root, (gap, at), load(root, (gap, at)) * scale)
+        for before in range(own_chunk, gap):
+            root[gap, before] = 0.0
+    return log_det
 
 
 @lane_kernel
 def _whiten(
     beliefs: Beliefs, scratch: Scratch, factor: int, member: int, label: int, start: int, size: int
-) -> None:
+) -> float:
+    """Put z into `scratch.whitened`, and return |z|²."""
+    squares = splat(0.0)
     for at in range(0, size, LANES):
         result = splat(0.0)
         for column in range(min(at + LANES, size)):
             weights = load(beliefs.whitener, (factor, (start + at) // LANES, column, 0))
             result = fma(weights, spread(scratch.residual, (member, label, start + column)), result)
         store(scratch.whitened, at, result)
+        squares = fma(result, result, squares)
+    return float(total(squares))
 
 
 @lane_kernel
-def _fill_gaps(
-    beliefs: Beliefs, scratch: Scratch, factor: int, member: int, label: int, start: int, size: int
-) -> None:
-    """Solve W r = `scratch.whitened` for r's missing entries: their expected values."""
-    for row in range(size):
-        chunk, lane = (start + row) // LANES, row % LANES
-        pivot = beliefs.whitener[factor, chunk, row, lane]
-        if scratch.missing[start + row] and pivot > 0:
-            rest = scratch.whitened[row]
-            for column in range(row):
-                weight = beliefs.whitener[factor, chunk, column, lane]
-                rest -= weight * scratch.residual[member, label, start + column]
-            scratch.residual[member, label, start + row] = rest / pivot
+def _solve_forward(scratch: Scratch, size: int, gaps: int) -> float:
+    """Replace z in `scratch.whitened` by y, and return |y|²."""
+    root, rest = scratch.inverse, scratch.gap_values
+    for at in range(0, gaps, LANES):
+        summed = splat(0.0)
+        for row in range(scratch.gap_column[at], size):
+            summed = fma(load(scratch.upper, (row, at)), spread(scratch.whitened, row), summed)
+        store(rest, at, summed)
+    squares = 0.0
+    for gap in range(gaps):
+        solved = scratch.whitened[gap] = rest[gap] / root[gap, gap] if root[gap, gap] > 0 else 0.0
+        squares += solved * solved
+        for at in range(gap - gap % LANES, gaps, LANES):
+            store(rest, at, fma(load(root, (gap, at)), -solved, load(rest, at)))
+    return squares
+
+
+@lane_kernel
+def _fill_gaps(scratch: Scratch, member: int, label: int, start: int, gaps: int) -> None:
+    """Move the residual's missing entries to their expected values."""
+    root, moves = scratch.inverse, scratch.gap_values
+    for at in range(0, gaps, LANES):
+        store(moves, at, 0.0)
+    for gap in range(gaps - 1, -1, -1):
+        if root[gap, gap] > 0:
+            later = splat(0.0)
+            for at in range(gap - gap % LANES, gaps, LANES):
+                later = fma(load(root, (gap, at)), load(moves, at), later)
+            moves[gap] = -(scratch.whitened[gap] + total(later)) / root[gap, gap]
+            scratch.residual[member, label, start + scratch.gap_column[gap]] += moves[gap]

@@ -31,7 +31,6 @@ def score_heads(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
     for member in range(plan.members):
         if member < plan.quadratic_members:
             _measure_own(plan, beliefs, scratch, member)
-        # Last, so that the gaps in the residuals, which learning uses, are the pooled estimates.
         _measure_pooled(plan, beliefs, scratch, member)
         _score_member(plan, beliefs, scratch, member)
 

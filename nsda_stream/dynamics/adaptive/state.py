@@ -217,6 +217,8 @@ class Scratch(Arena):
     own_distance: Floats = floats("class_lanes")
     own_log_det: Floats = floats("class_lanes")
     whitened: Floats = floats("block")
+    gap_column: Ints = ints("block")
+    gap_values: Floats = floats("block")
     upper: Floats = floats("block", "block_stride")
     inverse: Floats = floats("block", "block_stride")
     pooled_scale: Floats = floats("width")
