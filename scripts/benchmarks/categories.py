@@ -55,7 +55,11 @@ def _read(path: Path) -> tuple[pd.DataFrame, list[Any]]:
 
 def _times_faster(rows: Rows, labels: Sequence[Any], texts: list[str]) -> float:
     contestants = (NSDAClassifier(), forest.ARFClassifier(seed=1, nominal_attributes=texts))
-    ours, theirs = (_run(each, rows[:_TIMED_ROWS], labels[:_TIMED_ROWS]) for each in contestants)
+    # The forest takes an absent key for a missing value, and refuses NaN.
+    rows = [
+        {name: value for name, value in x.items() if value == value} for x in rows[:_TIMED_ROWS]
+    ]
+    ours, theirs = (_run(each, rows, labels[:_TIMED_ROWS]) for each in contestants)
     return theirs.microseconds / ours.microseconds
 
 
