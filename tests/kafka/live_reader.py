@@ -6,7 +6,8 @@ import threading
 import time
 import uuid
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient
 
 
 class LiveReader:
@@ -18,23 +19,23 @@ class LiveReader:
 
     def __init__(self, bootstrap, topic, from_now=False):
         self.topic, self.messages, self.arrivals = topic, [], []
+        common = {"bootstrap.servers": bootstrap, "reconnect.backoff.max.ms": 500, "log_level": 0}
+        self._admin = AdminClient(common)  # a consumer that is being polled starves other threads
         self._consumer = Consumer(
-            {
-                "bootstrap.servers": bootstrap,
+            common
+            | {
                 "group.id": f"reader-{uuid.uuid4().hex}",
                 "enable.auto.commit": False,
                 "isolation.level": "read_committed",
-                "auto.offset.reset": "error",
-                "fetch.wait.max.ms": 50,
-                "reconnect.backoff.max.ms": 500,
-                "log_level": 0,
+                "auto.offset.reset": "earliest",
+                "fetch.wait.max.ms": 100,
+                "topic.metadata.refresh.interval.ms": 1000,
             }
         )
-        self._partitions, self._stopping = 0, threading.Event()
+        self._width, self._assigned, self._stopping = 0, 0, threading.Event()
         if from_now:
-            self._assign_new_partitions(
-                lambda place: self._consumer.get_watermark_offsets(place)[1]
-            )
+            self._measure_width()
+            self._assign_new_partitions(self._consumer.get_watermark_offsets)
         self._threads = [
             threading.Thread(target=work, daemon=True) for work in (self._read, self._follow)
         ]
@@ -43,24 +44,27 @@ class LiveReader:
 
     def _read(self):
         while not self._stopping.is_set():
+            self._assign_new_partitions()
             message = self._consumer.poll(0.1)
             if message is not None and not message.error():
                 self.arrivals.append(time.time())
                 self.messages.append(message)
 
-    def _follow(self):
-        while not self._stopping.wait(1 if self._partitions else 0.1):
-            with contextlib.suppress(KafkaException):
-                self._assign_new_partitions(lambda place: OFFSET_BEGINNING)
+    def _assign_new_partitions(self, bounds_of=lambda place: (0, 0)):
+        for number in range(self._assigned, self._width):
+            _, start = bounds_of(TopicPartition(self.topic, number))
+            self._consumer.incremental_assign([TopicPartition(self.topic, number, start)])
+            self._assigned += 1
 
-    def _assign_new_partitions(self, start_of):
-        count = len(self._consumer.list_topics(self.topic, 5).topics[self.topic].partitions)
-        places = [TopicPartition(self.topic, number) for number in range(self._partitions, count)]
-        for place in places:
-            place.offset = start_of(place)
-        if places:
-            self._consumer.incremental_assign(places)
-            self._partitions = count
+    def _follow(self):
+        while not self._stopping.wait(1 if self._width else 0.1):
+            with contextlib.suppress(KafkaException):
+                self._measure_width()
+
+    def _measure_width(self):
+        """All topics are asked for, since a broker would create one that is named."""
+        if described := self._admin.list_topics(timeout=5).topics.get(self.topic):
+            self._width = len(described.partitions)
 
     def answers(self):
         """The values so far, parsed, in the order of their partitions and then of their arrival."""
