@@ -87,8 +87,10 @@ class _Chooser:
     def choose(self) -> Roles:
         roles, fields = self._roles, self._known.fields
         self._take_options()
-        for role, chosen in (("ignore", roles.ignored), ("categorical", roles.categorical)):
-            for name in fields.get(role, ()):
+        ignored = fields.get("ignore", ())
+        categorical = (*fields.get("categorical", ()), *self._known.categories)
+        for names, chosen in ((ignored, roles.ignored), (categorical, roles.categorical)):
+            for name in names:
                 found = self._named([name]) or name
                 if roles.is_free(found) and found not in roles.categorical:
                     chosen.append(found)

@@ -254,6 +254,12 @@ def test_text_of_many_values_is_kept_for_a_model_that_takes_categories(tmp_path)
     assert list(read(path).recording.usage.left_out) == ["shop", "order", "review"]
 
 
+def test_a_loaded_models_categories_stay_categories(tmp_path):
+    path = file_of(tmp_path, x=TEMPS, user=[f"u{n}" for n in range(40)], zip=range(40))
+    known = {"features": ["x"], "categories": {"user": [], "zip": []}, "labels": ["on"]}
+    assert read_for(known, path).records[1] == {"x": TEMPS[1], "user": "u1", "zip": "1"}
+
+
 @pytest.mark.parametrize("save", [as_text, as_json_lines])
 def test_late_labels_in_rows_of_their_own(tmp_path, save):
     """With a reviewer and a date, which must become neither a feature nor the time."""
