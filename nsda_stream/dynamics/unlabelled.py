@@ -45,7 +45,7 @@ class UnlabelledRows:
             np.array([position]), np.array([row]), np.array([len(row)]), np.array([shares])
         )
         if step in self._steps:
-            rows = _Step(*map(np.concatenate, zip(self._steps[step], rows, strict=True)))
+            rows = _Step._make(map(np.concatenate, zip(self._steps[step], rows, strict=True)))
         return UnlabelledRows({**self._steps, step: rows})
 
     def without_row(self, row: Floats, position: float) -> "UnlabelledRows":
@@ -59,7 +59,7 @@ class UnlabelledRows:
         matches = np.flatnonzero(is_same.all(axis=1) & (rows.positions == position))
         if not len(matches):
             return self
-        steps = {**self._steps, step: _Step(*(np.delete(each, matches[0], 0) for each in rows))}
+        steps = {**self._steps, step: _Step._make(np.delete(each, matches[0], 0) for each in rows)}
         if len(rows.positions) == 1:
             del steps[step]
         return UnlabelledRows(steps)
@@ -119,7 +119,7 @@ class UnlabelledRows:
             stored_array(f"{name}' shares", state["shares"], (size, classes), least=0, most=1),
         )
         at = positions // 1
-        found = {int(k): _Step(*(each[at == k] for each in rows)) for k in np.unique(at)}
+        found = {int(k): _Step._make(each[at == k] for each in rows) for k in np.unique(at)}
         if any(step not in steps for step in found):
             raise ValueError("an observed row lies outside the steps kept")
         return cls(found)

@@ -1,26 +1,28 @@
-"""Time the particle filter and the backward simulation against the `particles` package.
+"""Time `Nonlinear` through the public interface, beside a peer in the same run.
 
-    python scripts/benchmarks/particles_speed.py [--env FOLDER] [--rounds N]
+    python scripts/benchmarks/particles_speed.py STREAMS [--rows N] [--particles-env FOLDER]
 
-`particles` needs NumPy 1, so it runs in a virtual environment of its own, which this script makes
-in FOLDER if it is not there. The two sides take turns, and each keeps its best CPU time.
+STREAMS is a folder with elec2.csv.gz. The contestants take turns, and times are CPU time.
+With --particles-env it also races the `particles` package. That needs NumPy 1, so it runs in a
+virtual environment of its own, which this script makes in FOLDER if it is not there.
 """
 
 import argparse
 import json
+import logging
 import os
 import subprocess
 import sys
-import tempfile
 import time
 import venv
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-PARTICLES, STEPS = 1000, 200
+PARTICLES, STEPS, ROUNDS, TURN = 1000, 200, 7, 1000
 Q, R = 0.05, 0.1
 PEER = ("particles==0.4", "numpy<2")
 
@@ -42,7 +44,7 @@ def simulate():
 def timed(work):
     started = time.process_time()
     result = work()
-    return result, (time.process_time() - started) / STEPS * 1e6
+    return result, time.process_time() - started
 
 
 def error(means, path):
@@ -71,51 +73,23 @@ def peer_round(path, rows):
     _, forward = timed(smc.run)
     paths, backward = timed(lambda: smc.hist.backward_sampling_mcmc(PARTICLES))
     smoothed = error([each.mean(axis=0) for each in paths], path)
-    return {"forward": forward, "backward": backward, "error": smoothed, "likelihood": smc.logLt}
+    return {"seconds": forward + backward, "error": smoothed, "likelihood": smc.logLt}
 
 
-def own_round(path, rows, proposal):
-    from nsda_stream.inference.smc import em, filtering, samples, smoothing
-    from nsda_stream.inference.smc.functions import UserFunction
-    from nsda_stream.inference.smc.model import Laws, Model, Parameters
-    from nsda_stream.inference.smc.streams import Streams
+def own_round(path, rows):
+    import pandas as pd
 
-    eye = np.eye(2)
-    laws = Laws(UserFunction("transition", pendulum, ()))
-    model = Model(laws, Parameters(Q * eye, R * eye, np.zeros(2), eye, {}))
-    sampler = filtering.Sampler(PARTICLES, Streams(0), proposal)
-    steps = [(samples.group_of(row, 1.0),) for row in rows]
-    clouds, forward = timed(lambda: filtering.run_filter(model, sampler, None, steps, 0))
-
-    def trajectories():
-        drawn = smoothing.simulate_backward(model, sampler.streams, clouds, STEPS - 1, PARTICLES)
-        pairs = zip(reversed(clouds), drawn, strict=True)
-        return [cloud.points.take(indices, axis=1) for cloud, indices in pairs][::-1]
-
-    paths, backward = timed(trajectories)
-    result = {
-        "forward": forward,
-        "backward": backward,
-        "error": error([each.mean(axis=1) for each in paths], path),
-        "likelihood": em.log_likelihood(clouds),
-    }
-    if proposal == "adapted":
-        weights = smoothing.smoothed_weights(model, sampler.streams, clouds, STEPS - 1, "ffbsm")
-        result["ffbsm"] = timed(lambda: list(weights))[1]
-    return result
-
-
-def classifier_round(rows):
     from nsda_stream import NSDAClassifier, dynamics
 
-    def stream(**arguments):
-        model = NSDAClassifier(dynamics.Nonlinear(pendulum, mean0=0, cov0=1, **arguments))
-        for k, (x, y) in enumerate(rows.tolist()):
-            for label, side in enumerate((1, -1)):
-                model.predict_proba_one({"x": side * x, "y": side * y}, t=k)
-                model.learn_one({"x": side * x, "y": side * y}, label, t=k)
-
-    return {"given": timed(lambda: stream(Q=Q, R=R))[1] / 2, "learned": timed(stream)[1] / 2}
+    model = NSDAClassifier(dynamics.Nonlinear(pendulum, Q=Q, R=R, mean0=0, cov0=1), lag=None)
+    frame, labels = pd.DataFrame(rows), pd.Series(0, range(STEPS))
+    _, forward = timed(lambda: model.learn_many(frame, labels))
+    smoothed, backward = timed(model.smooth)
+    return {
+        "seconds": forward + backward,
+        "error": error(smoothed.mean[0], path),
+        "likelihood": model.diagnostics()["log_likelihood"][0],
+    }
 
 
 def peer_python(folder):
@@ -127,50 +101,115 @@ def peer_python(folder):
     return python
 
 
-def race(python, rounds):
-    """The least of each figure over the rounds, by contestant."""
-    path, rows = simulate()
-    results = {"particles": [], "adapted": [], "paper": [], "classifier": []}
+def against_particles(python):
+    from measure import print_table
+
+    runs = {"`particles`": [], "`learn_many` and `smooth()`": []}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([python, __file__, "--as-peer"], **pipes) as peer:
-        for _ in range(rounds + 1):
+        for _ in range(ROUNDS):
             print(file=peer.stdin, flush=True)
-            results["particles"].append(json.loads(peer.stdout.readline()))
-            for proposal in ("adapted", "paper"):
-                results[proposal].append(own_round(path, rows, proposal))
-            results["classifier"].append(classifier_round(rows))
-    return {
-        name: {
-            key: (np.median if key in ("error", "likelihood") else min)([r[key] for r in runs[1:]])
-            for key in runs[0]  # the first round compiles
-        }
-        for name, runs in results.items()
+            runs["`particles`"].append(json.loads(peer.stdout.readline()))
+            runs["`learn_many` and `smooth()`"].append(own_round(*simulate()))
+    best = {name: min(run["seconds"] for run in each) for name, each in runs.items()}
+    print_table(
+        f"Filtering and smoothing a pendulum: {PARTICLES:,} particles, {STEPS} steps",
+        ["", "µs per step", "Speed against `particles`", "Smoothed RMSE", "Log likelihood"],
+        [
+            [
+                name,
+                f"{best[name] / STEPS * 1e6:.0f}",
+                f"{best['`particles`'] / best[name]:.1f}",
+                f"{np.median([run['error'] for run in each]):.3f}",
+                f"{np.median([run['likelihood'] for run in each]):.1f}",
+            ]
+            for name, each in runs.items()
+        ],
+    )
+
+
+def predicted_then_learned(model, pairs):
+    """How many rows were right."""
+    right = 0
+    for x, label in pairs:
+        right += model.predict_one(x) == label
+        model.learn_one(x, label)
+    return right
+
+
+def against_forest(frame, labels):
+    from measure import MODELS, print_table
+    from nsda_stream import NSDAClassifier, dynamics
+
+    pairs = list(zip(frame.to_dict("records"), labels.tolist(), strict=True))
+    predicted_then_learned(NSDAClassifier(dynamics.Nonlinear()), pairs[:150])  # loads the kernels
+    models = {"ARF": MODELS["arf"](), "`Nonlinear()`": NSDAClassifier(dynamics.Nonlinear())}
+    totals = {name: np.zeros(2) for name in models}
+    for start in range(0, len(pairs), TURN):
+        for name, model in models.items():
+            totals[name] += timed(
+                partial(predicted_then_learned, model, pairs[start : start + TURN])
+            )
+    print_table(
+        f"Predict, then learn: {len(pairs):,} rows of elec2, {PARTICLES:,} particles",
+        ["", "µs per row", "Speed against ARF", "Accuracy, %"],
+        [
+            [
+                name,
+                f"{seconds / len(pairs) * 1e6:.0f}",
+                f"{totals['ARF'][1] / seconds:.2f}",
+                f"{100 * right / len(pairs):.1f}",
+            ]
+            for name, (right, seconds) in totals.items()
+        ],
+    )
+
+
+def batch_against_loop(frame, labels, rows_per_step=480):
+    from measure import print_table
+    from nsda_stream import NSDAClassifier, dynamics
+
+    steps = np.arange(len(frame)) // rows_per_step
+    rows = list(zip(frame.to_dict("records"), labels.tolist(), steps.tolist(), strict=True))
+
+    def in_a_loop(model):
+        for x, label, step in rows:
+            model.learn_one(x, label, t=step)
+
+    ways = {
+        "`learn_one`": in_a_loop,
+        "`learn_many`": lambda m: m.learn_many(frame, labels, t=steps),
     }
+    best = {
+        name: min(timed(partial(way, NSDAClassifier(dynamics.Nonlinear())))[1] for _ in range(2))
+        for name, way in ways.items()
+    }
+    print_table(
+        f"Learning the same rows, {rows_per_step} per step",
+        ["", "µs per row"],
+        [[name, f"{seconds / len(frame) * 1e6:.0f}"] for name, seconds in best.items()],
+    )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--env", type=Path, help="by default a temporary folder")
-    parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--as-peer", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.as_peer:
+    if sys.argv[1:] == ["--as-peer"]:
         for _ in sys.stdin:
             print(json.dumps(peer_round(*simulate())), flush=True)
         return
-    with tempfile.TemporaryDirectory() as scratch:
-        best = race(peer_python(arguments.env or Path(scratch)), arguments.rounds)
+    import pandas as pd
 
-    peer, classifier = best["particles"], best.pop("classifier")
-    print(f"N = {PARTICLES}, d = 2, {STEPS} steps; microseconds a step, and times faster\n")
-    print("| Filter | Forward | Backward simulation | Smoothed RMSE | Log-likelihood |")
-    print("|---|---|---|---|---|")
-    for name, run in best.items():
-        cells = [f"{run[k]:.0f} µs ({peer[k] / run[k]:.1f}x)" for k in ("forward", "backward")]
-        print(f"| {name} | {' | '.join(cells)} | {run['error']:.3f} | {run['likelihood']:.1f} |")
-    print(f"\nFFBSm: {best['adapted']['ffbsm']:.0f} µs a step")
-    for name, cost in classifier.items():
-        print(f"NSDAClassifier, Q and R {name}: {cost:.0f} µs to predict and learn a row")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("streams", type=Path)
+    parser.add_argument("--rows", type=int, help="by default all")
+    parser.add_argument("--particles-env", type=Path, metavar="FOLDER")
+    arguments = parser.parse_args()
+    logging.getLogger("nsda_stream").setLevel(logging.ERROR)
+    frame = pd.read_csv(arguments.streams / "elec2.csv.gz", nrows=arguments.rows)
+    labels = frame.pop("label")
+    against_forest(frame.astype(float), labels)
+    batch_against_loop(frame.astype(float), labels)
+    if arguments.particles_env:
+        against_particles(peer_python(arguments.particles_env))
 
 
 if __name__ == "__main__":

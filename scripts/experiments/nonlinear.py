@@ -243,8 +243,61 @@ def stream(runs, figures):
     print_table("Dynamics", pd.DataFrame(table).T)
 
 
+def random_linear_run(rng, steps=12):
+    """A random linear model, and (k, row) drawn from it, with empty steps and missing values."""
+    width = int(rng.integers(1, 4))
+
+    def covariance(scale):
+        root = rng.normal(size=(width, width))
+        return scale * (root @ root.T / width + 0.05 * np.eye(width))
+
+    A = rng.normal(size=(width, width))
+    A *= rng.uniform(0.5, 1.05) / np.abs(np.linalg.eigvals(A)).max()
+    given = {"Q": covariance(10 ** rng.uniform(-2, 0)), "R": covariance(10 ** rng.uniform(-1.5, 0))}
+    given |= {"mean0": rng.normal(size=width), "cov0": covariance(1)}
+    z, rows = rng.multivariate_normal(given["mean0"], given["cov0"]), []
+    for k in range(steps):
+        z = rng.multivariate_normal(A @ z, given["Q"]) if k else z
+        for x in rng.multivariate_normal(z, given["R"], rng.integers(k in (0, steps - 1), 4)):
+            rows.append((k, np.where(rng.random(width) < 0.15, np.nan, x)))
+    return A, given | {"features": range(width)}, rows
+
+
+def kalman(runs, figures):
+    """How far the smoothed path is from the exact one, where the transition is linear."""
+
+    def smoothed(drift, rows):
+        model = NSDAClassifier(drift, lag=None)
+        for k, x in rows:
+            model.learn_one(dict(enumerate(x)), "a", t=k)
+        return model.smooth(), model.diagnostics()
+
+    found = []
+    for run in range(max(runs // 5, 2)):
+        A, given, rows = random_linear_run(np.random.default_rng(run))
+        exact, _ = smoothed(dynamics.Linear(A=A, **given), rows)
+        deviations, result = np.sqrt(np.einsum("kii->ki", exact.cov["a"])), {}
+        for count in (1000, 30_000):
+            drift = dynamics.Nonlinear(lambda z, k, A=A: z @ A.T, **given, particles=count)
+            path, report = smoothed(drift, rows)
+            result[count] = (np.abs(path.mean["a"] - exact.mean["a"]) / deviations).max()
+            result.setdefault("collapsed", report["collapses"]["a"] > 0)
+        found.append(result)
+    table = {
+        "With a collapse" if collapsed else "Without": {"Models": str(len(errors))}
+        | {
+            f"{how.title()}, {count:,} particles": f"{errors[count].agg(how):.2f}"
+            for count in (1000, 30_000)
+            for how in ("median", "max")
+        }
+        for collapsed, errors in pd.DataFrame(found).groupby("collapsed")
+    }
+    print_table("Largest error, in posterior deviations", pd.DataFrame(table).T)
+
+
 def main():
-    parts = {each.__name__: each for each in (horizons, conditions, boundaries, proposals, stream)}
+    experiments = (horizons, conditions, boundaries, proposals, stream, kalman)
+    parts = {each.__name__: each for each in experiments}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--runs", type=int, default=1000)

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nsda_stream.inference.smc.filtering import Sampler, run_filter
+from nsda_stream.inference.groups import Group
+from nsda_stream.inference.smc.filtering import FilterSettings, run_filter
 from nsda_stream.inference.smc.functions import UserFunction
-from nsda_stream.inference.smc.model import Laws, Model, Parameters
-from nsda_stream.inference.smc.samples import group_of
+from nsda_stream.inference.smc.model import Laws, NonlinearModel, Parameters
+from nsda_stream.inference.smc.random_streams import RandomStreams
 from nsda_stream.inference.smc.smoothing import ffbsm_step
-from nsda_stream.inference.smc.streams import Streams
 from tests.nonlinear import oracles
 from tests.nonlinear.helpers import laplace_log_density, laplace_rows, laplace_sample, model_of
 
@@ -46,7 +46,7 @@ def run(rows, seed=0, **arguments):
     filtered = {}
     for k, x, weight in rows:
         model.learn_one({"x": x[0], "y": x[1]}, "a", t=k, w=weight)
-        filtered[k] = model._learner.tracker._tracks[0].chain.filtered(k)
+        filtered[k] = model._learner.tracker._classes[0].smoother.filtered(k)
     means = [cloud.points @ cloud.weights() for cloud in filtered.values()]
     return np.array(means), model.smooth(), model.diagnostics()
 
@@ -186,9 +186,13 @@ def test_a_nonlinear_model_matches_a_fine_grid(case, smoother, particles, tolera
 
 
 def two_clouds(particles):
-    model = Model(Laws(UserFunction("transition", linear, ())), Parameters(**LINEAR, params={}))
-    steps = [(group_of(np.array([1.0, -0.5]), 1.0),)] * 2
-    return model, *run_filter(model, Sampler(particles, Streams(0), "paper"), None, steps, 0)
+    model = NonlinearModel(
+        Laws(UserFunction("transition", linear, ())), Parameters(**LINEAR, params={})
+    )
+    steps = [(Group(1.0, np.array([1.0, -0.5])),)] * 2
+    return model, *run_filter(
+        model, FilterSettings(particles, RandomStreams(0), "paper"), None, steps, 0
+    )
 
 
 def test_ffbsm_is_the_papers_formula():
@@ -207,3 +211,17 @@ def test_ffbsm_never_holds_the_square():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.01 * 8 * 4000**2
+
+
+def test_a_path_far_from_kalmans_is_too_few_particles_and_is_reported():
+    """A vague start, then precise rows in its tail: few particles of step 0 can explain them."""
+    given = {"Q": 1e-3 * np.eye(2), "R": 1e-2 * np.eye(2), "cov0": np.eye(2)}
+    rows = [(0, np.full(2, np.nan), 1.0), (1, A @ (LINEAR["mean0"] + [2.5, -2.5]), 1.0)]
+    mean, _, _ = oracles.dense_gaussian(A, **LINEAR | given, rows=rows, steps=2)
+    errors = {}
+    for particles in (500, 500_000):
+        runs = [run(rows, seed, particles=particles, **given) for seed in range(3)]
+        errors[particles] = rms([path.mean["a"] - mean for _, path, _ in runs])
+        assert all(report["collapses"]["a"] == 1 for _, _, report in runs)
+    assert errors[500] > 0.2
+    assert errors[500_000] < 0.02

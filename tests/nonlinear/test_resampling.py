@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nsda_stream.inference.smc.random_streams import Purpose, RandomStreams, antithetic_normals
 from nsda_stream.inference.smc.resampling import RESAMPLERS, systematic
-from nsda_stream.inference.smc.streams import Purpose, Streams, mirrored_normals
 
 weight_lists = st.lists(
     st.one_of(st.just(0.0), st.floats(1e-200, 1.0)), min_size=1, max_size=40
@@ -41,19 +41,33 @@ def test_systematic_copies_are_within_one_of_their_expectation(weights, count, s
 
 
 def test_a_stream_depends_on_seed_step_and_purpose_alone():
-    streams = Streams(7)
+    streams = RandomStreams(7)
     first = streams.at(3, Purpose.FORWARD).random(5)
     others = [
         streams.at(4, Purpose.FORWARD).random(5),
         streams.at(3, Purpose.BACKWARD).random(5),
-        Streams(8).at(3, Purpose.FORWARD).random(5),
+        RandomStreams(8).at(3, Purpose.FORWARD).random(5),
     ]
     assert np.array_equal(streams.at(3, Purpose.FORWARD).random(5), first)
     assert not np.isin(others, first).any()
 
 
-def test_mirrored_normals_fill_an_odd_count():
-    draws = mirrored_normals(np.random.default_rng(0), 2, 20_001)
+def test_antithetic_normals_fill_an_odd_count():
+    draws = antithetic_normals(np.random.default_rng(0), 2, 20_001)
     assert np.array_equal(draws[:, :-1:2], -draws[:, 1::2])
     assert np.allclose(draws.sum(axis=1), draws[:, -1])
     assert np.allclose(np.cov(draws), np.eye(2), atol=0.05)
+
+
+def test_remembered_draws_are_those_of_the_steps_own_block():
+    streams, plain = RandomStreams(3, steps_kept=5), RandomStreams(3)
+    for step in [*range(400), 397, 2, 399]:  # among them, first normals that take several words
+        assert np.array_equal(
+            streams.normals(step, (2, 9)), plain.at(step, Purpose.FORWARD).standard_normal((2, 9))
+        )
+        rng, (uniform, normals) = (
+            plain.at(step, Purpose.FORWARD),
+            streams.uniform_then_normals(step, (2, 9)),
+        )
+        assert uniform == rng.random()
+        assert np.array_equal(normals, rng.standard_normal((2, 9)))

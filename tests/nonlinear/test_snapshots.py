@@ -1,6 +1,7 @@
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from nsda_stream import NSDAClassifier, snapshot
@@ -84,3 +85,35 @@ def test_format_1_opens():
     assert taught(model, later).smooth().mean["b"] == pytest.approx(
         fresh.smooth().mean["b"], abs=0.2
     )
+
+
+DAMAGE = {
+    "an oversized mean0": (["parameters", "mean0"], np.zeros(10**5)),
+    "no mean0": (["parameters", "mean0"], None),
+    "a narrow cov0": (["parameters", "cov0"], np.eye(1)),
+    "a negative Q": (["parameters", "Q"], -np.eye(2)),
+    "NaN in R": (["parameters", "R"], np.full((2, 2), np.nan)),
+    "a param that no function takes": (["parameters", "params"], {"other": 1.0}),
+    "a wide row": (["steps", 0, 0, 1], np.zeros(3)),
+    "a narrow scatter": (["steps", 0, 0, 2], np.zeros((1, 1))),
+    "no weight": (["steps", 0, 0, 0], 0.0),
+    "too few steps": (["steps"], []),
+    "another start": (["start"], 10**12),
+    "no weight on any particle": (["anchor", "log_weights"], np.full(100, -np.inf)),
+    "a wide mask": (["anchor", "unseen"], np.ones(9, bool)),
+    "an unknown status": (["anchor", "status"], 7),
+    "no anchor": (["anchor"], None),
+    "counts that are not whole": (["seen"], np.ones(2)),
+}
+
+
+@pytest.mark.parametrize(("place", "value"), DAMAGE.values(), ids=DAMAGE)
+def test_a_malformed_class_is_refused_before_a_kernel_sees_it(tmp_path, place, value):
+    tree = snapshot.decode(saved(taught(model_of(settings={"lag": 1}), stream(4))))
+    branch = tree["model"]["tracker"]["classes"][1]
+    for key in place[:-1]:
+        branch = branch[key]
+    branch[place[-1]] = value
+    snapshot.write(tmp_path / "m", tree)
+    with pytest.raises(SnapshotError):
+        NSDAClassifier.load(tmp_path / "m", transition=sway)

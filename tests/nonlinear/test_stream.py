@@ -358,8 +358,8 @@ def test_memory_is_constant_with_a_lag():
     for part in (records[:160], records[160:]):
         taught(model, part)
         answers(model, [part[-1][2] - 5, part[-1][2] + 60])
-        chain = model._learner.tracker._tracks[0].chain
-        sizes.append((len(saved(model)), len(chain.clouds())))
+        smoother = model._learner.tracker._classes[0].smoother
+        sizes.append((len(saved(model)), len(smoother.clouds())))
     taught(model, records[-1:] * 500)
     assert sizes[0] == sizes[1] == (len(saved(model)), 9)
 

@@ -11,8 +11,8 @@ from nsda_stream.checks import whole_number
 from nsda_stream.dynamics import parameters
 from nsda_stream.dynamics.nonlinear import functions as own
 from nsda_stream.dynamics.nonlinear import params as named_values
-from nsda_stream.dynamics.nonlinear.blueprint import Blueprint
 from nsda_stream.dynamics.nonlinear.functions import SIGNATURES, Function
+from nsda_stream.dynamics.nonlinear.specification import Specification
 from nsda_stream.dynamics.nonlinear.tracker import ParticleTracker
 from nsda_stream.dynamics.nonlinear.transitions import NAMED
 from nsda_stream.dynamics.protocol import Dynamics, Functions, Names, Settings, Tracker
@@ -207,13 +207,16 @@ class Nonlinear(Dynamics):
         return parameters.common_width(values, known) if parameters.common_width(values) else None
 
     def declared_features(self) -> Names:
+        """The names in `features`, in that order."""
         return tuple(self.features or ())
 
     def fixed_width(self) -> int | None:
+        """The number of features where a vector or matrix settles it, and otherwise None."""
         width = self._width()
         return None if width is None else width.size
 
     def start(self, settings: Settings) -> Tracker:
+        """An empty particle tracker, under the classifier's `settings`."""
         by_density = self.observation_log_density is not None
         if by_density and settings.discriminant != "auto" and self.R is None:
             raise ValueError(
@@ -226,14 +229,18 @@ class Nonlinear(Dynamics):
             *(name for name in starts if name not in (self.params or {})),
         }
         arguments = {each.name: getattr(self, each.name) for each in fields(self)}
-        blueprint = Blueprint(arguments, starts, learned, self._width(), self.declared_features())
-        return ParticleTracker(blueprint, settings)
+        specification = Specification(
+            arguments, starts, learned, self._width(), self.declared_features()
+        )
+        return ParticleTracker(specification, settings)
 
     def functions(self) -> Functions:
+        """The user's own functions, by the argument that took them."""
         values = {role: getattr(self, role) for role in SIGNATURES}
         return {role: each for role, each in values.items() if own.is_custom(own.name_of(each))}
 
     def describe(self) -> dict[str, Any]:
+        """The arguments as plain data, with each function replaced by its name."""
         values = {
             each.name: parameters.described(getattr(self, each.name)) for each in fields(self)
         }
@@ -242,6 +249,7 @@ class Nonlinear(Dynamics):
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any], functions: Functions) -> Self:
+        """The dynamics that gave `description`, with the user's own `functions` passed again."""
         refuse_unknown_keys(functions, SIGNATURES, "among the functions passed")
         absent = [r for r in SIGNATURES if own.is_custom(description[r]) and r not in functions]
         if absent:
@@ -256,6 +264,7 @@ class Nonlinear(Dynamics):
 
     @classmethod
     def from_config(cls, table: Mapping[str, Any]) -> Self:
+        """The dynamics of a config file's `table`. It imports each 'package.module:function'."""
         refuse_unknown_keys(table, [each.name for each in fields(cls)], "in [dynamics]")
         found = {role: own.imported(role, table[role]) for role in SIGNATURES if role in table}
         return cls(**{**table, **found})

@@ -1,18 +1,14 @@
 """Users' functions as arguments: checked, named in snapshots, and imported for config files."""
 
-import contextlib
 import difflib
 import functools
 import inspect
-import pkgutil
-import re
-import sys
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 from nsda_stream.dynamics.nonlinear.transitions import NAMED
 from nsda_stream.dynamics.parameters import ByLabel, key_for
+from nsda_stream.import_paths import import_callable
 
 Function = Callable[..., Any]
 
@@ -24,11 +20,9 @@ SIGNATURES = {
 }
 """Each argument that takes a function, and what that function is passed before any params."""
 
-_IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
-
 
 def checked_function(role: str, value: object) -> Any:
-    """A function; for the transition also a name, or a dict of either by label."""
+    """The `value` for a `role`: a function; for the transition also a name, or a dict by label."""
     if role != "transition":
         if value is not None and not callable(value):
             raise TypeError(f"{role} must be a function, not {value!r}")
@@ -52,17 +46,19 @@ def _checked_transition(value: object) -> Any:
 
 
 def each_of(value: Any) -> list[Any]:
-    """The one value, or those by label."""
+    """A list of the one `value`, or of those by label."""
     if isinstance(value, Mapping):
         return list(value.values())
     return [] if value is None else [value]
 
 
 def function_of(value: str | Function) -> Function:
+    """The function that `value` is, or names."""
     return NAMED[value].function if isinstance(value, str) else value
 
 
 def check_call(role: str, function: Function, keywords: tuple[str, ...]) -> None:
+    """Raise TypeError unless `function` takes its `role`'s arguments and these `keywords`."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -78,7 +74,7 @@ def check_call(role: str, function: Function, keywords: tuple[str, ...]) -> None
 
 
 def name_of(value: Any) -> Any:
-    """Text that is the same in every process. That of a user's function has a colon."""
+    """Text for a function `value`, the same in every process. That of a user's has a colon."""
     if isinstance(value, Mapping):
         return {label: name_of(each) for label, each in value.items()}
     if value is None or isinstance(value, str):
@@ -90,11 +86,12 @@ def name_of(value: Any) -> Any:
 
 
 def is_custom(name: Any) -> bool:
+    """Whether a result of `name_of` stands for any function of the user's own."""
     return any(":" in each for each in each_of(name))
 
 
 def supplied(role: str, name: Any, functions: Mapping[str, Any]) -> Any:
-    """What a snapshot calls `name`, taken from the functions that the caller passed."""
+    """What a snapshot calls `name` in this `role`, taken from the caller's `functions`."""
     if not is_custom(name):
         if role in functions:
             raise ValueError(f"{role}= was passed, but the model was saved with no function for it")
@@ -112,32 +109,9 @@ def supplied(role: str, name: Any, functions: Mapping[str, Any]) -> Any:
 
 
 def imported(role: str, value: Any) -> Any:
-    """Replace each 'package.module:function' of a config file by that function."""
+    """A config file's `value` for a `role`, with each 'package.module:function' imported."""
     if isinstance(value, Mapping):
         return {label: imported(role, each) for label, each in value.items()}
     if not isinstance(value, str) or (role == "transition" and ":" not in value):
         return value
-    if not _IMPORT_PATH.fullmatch(value):
-        raise ValueError(f"{role} must have the form 'package.module:function', not {value!r}")
-    try:
-        with _working_folder_on_path():
-            function = pkgutil.resolve_name(value)
-    except Exception as error:
-        raise ValueError(
-            f"{role}: cannot import {value!r} ({type(error).__name__}: {error}); the module must "
-            "be installed, on PYTHONPATH or in the working folder"
-        ) from error
-    if not callable(function):
-        raise TypeError(f"{role}: {value!r} is a {type(function).__name__}, not a function")
-    return function
-
-
-@contextlib.contextmanager
-def _working_folder_on_path() -> Iterator[None]:
-    """Last, so that a file there never shadows an installed package."""
-    before = list(sys.path)
-    sys.path.append(str(Path.cwd()))
-    try:
-        yield
-    finally:
-        sys.path[:] = before
+    return import_callable(value, role)

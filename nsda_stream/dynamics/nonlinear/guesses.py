@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.smc.em import Window
-from nsda_stream.inference.smc.samples import Group
+from nsda_stream.inference.groups import Group
+from nsda_stream.inference.smc.expectation import Window
 
 YOUNG = 12
 """Rows of a class that must have a coordinate before its guesses give way to EM."""
@@ -16,10 +16,10 @@ _DRIFT_SHARE = 0.1
 
 
 def typical_variances(windows: Iterable[Window], width: int) -> Floats:
-    """A positive scale (d,) for each feature over all classes, which a wild value leaves alone."""
-    groups = [group for window in windows for samples in window.steps for group in samples]
+    """A positive scale (width,) per feature over the `windows`, unmoved by a wild value."""
+    groups = [group for window in windows for rows in window.steps for group in rows]
     means = np.reshape([group.mean for group in groups], (len(groups), width))
-    observed = np.reshape([group.observed for group in groups], means.shape).astype(np.bool_)
+    observed = ~np.isnan(means)
     within, freedom = _within(groups, width)
     variances = np.ones(width)
     for column in range(width):
@@ -37,22 +37,27 @@ def _within(groups: Sequence[Group], width: int) -> tuple[Floats, Floats]:
     """The scatter (d,) of rows about their step's mean, and its degrees of freedom (d,)."""
     scatter, freedom = np.zeros(width), np.zeros(width)
     for group in groups:
-        if group.scatter is not None:
-            scatter += np.diag(group.scatter)
-            freedom += group.observed * max(group.weight - 1, group.weight / 2)
+        if group.scatter is not None and group.draws > 1:
+            scatter += group.scatter.diagonal() * (group.draws / group.weight)
+            freedom += group.observed * (group.draws - 1)
     return scatter, freedom
 
 
 def guessed_variances(window: Window, mean0: Floats | None, typical: Floats) -> dict[str, Floats]:
-    """The diagonals (d,) of Q, R and cov0, from the rows' scatter and their successive gaps."""
-    placed = [(k, group) for k, samples in enumerate(window.steps) for group in samples]
+    """The diagonals (d,) of Q, R and cov0, from the scatter and successive gaps in `window`.
+
+    `typical` (d,) stands in where the rows say nothing, and `mean0` (d,) is needed for cov0.
+    """
+    placed = [(k, group) for k, rows in enumerate(window.steps) for group in rows]
     scatter, freedom = _within([group for _, group in placed], len(typical))
+    at = np.array([k for k, _ in placed])
+    means = np.reshape([group.mean for _, group in placed], (len(placed), len(typical)))
     Q, R, cov0 = _DRIFT_SHARE * typical, typical.copy(), typical.copy()
     for column in range(len(typical)):
-        seen = [(k, group.mean[column]) for k, group in placed if group.observed[column]]
-        if not seen:
+        seen = ~np.isnan(means[:, column])
+        if not seen.any():
             continue
-        steps, values = np.array(seen).T
+        steps, values = at[seen], means[seen, column]
         jumps = np.diff(values) ** 2
         jump = float(np.median(jumps[jumps > 0])) if jumps.any() else 0.0
         stride = max(float(steps[-1] - steps[0]) / max(len(steps) - 1, 1), 1.0)

@@ -12,7 +12,10 @@ RESERVED = ("Q", "R", "mean0", "cov0")
 
 
 def by_name(params: object, taken: Collection[Hashable]) -> dict[str, Any]:
-    """Also reads {label: {name: value}}, where the inner keys and not the outer are `taken`."""
+    """The user's `params` as a dict by name.
+
+    Also reads {label: {name: value}}, where the inner keys and not the outer are `taken`.
+    """
     if params is None:
         return {}
     if not isinstance(params, Mapping):
@@ -30,6 +33,7 @@ def by_name(params: object, taken: Collection[Hashable]) -> dict[str, Any]:
 
 
 def frozen(params: Mapping[str, Any]) -> ByLabel | None:
+    """The `params` by name, checked, sorted and hashable; None if there are none."""
     for name in params:
         if not isinstance(name, str):
             raise TypeError(f"params must be by name, as in {{'rate': {{{name!r}: 0.1}}}}")
@@ -54,12 +58,13 @@ def _frozen(place: str, value: object) -> Any:
 
 
 def is_number(value: Any) -> bool:
+    """Whether a param's `value` is numeric for every label, so that it can be learned."""
     values = value.values() if isinstance(value, Mapping) else [value]
     return not any(each is None or isinstance(each, bool | str) for each in values)
 
 
 def as_passed(value: Any) -> Any:
-    """As a function receives it. An array is read-only, so no call can change the next."""
+    """A `value` as functions get it. An array is read-only, so no call can change the next."""
     if not isinstance(value, tuple | np.ndarray):
         return value
     array = np.array(value, dtype=np.float64)
@@ -68,4 +73,5 @@ def as_passed(value: Any) -> Any:
 
 
 def of_label(name: str, value: Any, label: Hashable) -> Any:
+    """What the functions of `label` get for the param with this `name` and `value`."""
     return as_passed(for_label(f"params[{name!r}]", value, label))

@@ -6,32 +6,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsda_stream.arrays import Floats
+from nsda_stream.arrays import Bools, Floats
+from nsda_stream.dynamics.rule import Rule
+from nsda_stream.inference.matrices import whitener
 from nsda_stream.inference.smc.cloud import Cloud, moments, weigh
-from nsda_stream.inference.smc.model import Model
-from nsda_stream.inference.smc.samples import group_of
+from nsda_stream.inference.smc.filtering import REACH
+from nsda_stream.inference.smc.model import NonlinearModel
 
-Estimate = tuple[Cloud, Floats] | None
+WeightedCloud = tuple[Cloud, Floats] | None
 """A class's particles with their weights (N,); None for a class that has had no rows."""
 
 
 class Centroids(NamedTuple):
+    """The moments of each class's centroid, without the sample noise."""
+
     mean: Floats  # (classes, d)
     cov: Floats  # (classes, d, d)
 
 
-def centroids(estimates: Sequence[Estimate], models: Sequence[Model]) -> Centroids:
-    """A coordinate that a class has never had is taken to be anywhere among the other classes."""
+def centroids(estimates: Sequence[WeightedCloud], models: Sequence[NonlinearModel]) -> Centroids:
+    """The moments (eq:SMCest) of the classes with these `estimates` and `models`.
+
+    A coordinate that a class has never had is taken to be anywhere among the other classes.
+    """
     classes, width = len(models), models[0].width
     mean, cov = np.zeros((classes, width)), np.zeros((classes, width, width))
-    unseen = np.zeros((classes, width), np.bool_)
+    lacking: dict[int, Bools | bool] = {}
     for index, estimate in enumerate(estimates):
         if estimate is None:
-            unseen[index] = True
+            lacking[index] = True
             continue
-        mean[index], cov[index] = moments(estimate[0].points, estimate[1])
+        moments(estimate[0].points, estimate[1], mean[index], cov[index])
         if estimate[0].unseen is not None:
-            unseen[index] = estimate[0].unseen
+            lacking[index] = estimate[0].unseen
+    if not lacking:
+        return Centroids(mean, cov)
+    unseen = np.zeros((classes, width), np.bool_)
+    for index, coordinates in lacking.items():
+        unseen[index] = coordinates
     for column in np.flatnonzero(unseen.any(axis=0)):
         blind, others = unseen[:, column], ~unseen[:, column]
         middle, variance = 0.0, max(model.R[column, column] for model in models)
@@ -44,20 +56,35 @@ def centroids(estimates: Sequence[Estimate], models: Sequence[Model]) -> Centroi
     return Centroids(mean, cov)
 
 
+def within_reach(rule: Rule, row: Floats) -> Bools:
+    """For which classes (classes,) of a `rule` the `row` (d,) is not wild."""
+    observed = ~np.isnan(row)
+    gaps, covs = np.where(observed, row - rule.means, 0.0), rule.covs * np.outer(observed, observed)
+    whitened = [whitener(cov)[0] @ gap for cov, gap in zip(covs, gaps, strict=True)]
+    return np.array([math.hypot(*each) < REACH for each in whitened])
+
+
 def mixture_posterior(
-    row: Floats, estimates: Sequence[Estimate], models: Sequence[Model], priors: Floats, k: int
+    row: Floats,
+    estimates: Sequence[WeightedCloud],
+    models: Sequence[NonlinearModel],
+    priors: Floats,
+    k: int,
 ) -> Floats:
-    """Bayes' rule with the observation density averaged over each class's particles."""
+    """Probabilities (classes,) of a `row` (d,) at step k, by Bayes' rule from the `priors`.
+
+    p(x | class) = Σ w(i) p(x | z(i)): the density in `models`, averaged over the `estimates`.
+    """
     for estimate in estimates:
         if estimate is not None and estimate[0].unseen is not None:
             row = np.where(estimate[0].unseen, np.nan, row)
-    group, scores = group_of(row, 1.0), np.full(len(models), -math.inf)
-    if group.observed.any():
+    scores = np.full(len(models), -math.inf)
+    if not np.isnan(row).all():
         with np.errstate(divide="ignore", over="ignore"):
             for index, (estimate, model) in enumerate(zip(estimates, models, strict=True)):
                 if estimate is not None:
-                    densities = model.row_log_density(group, estimate[0].points, k)
-                    if weighing := weigh(densities + np.log(estimate[1])):
-                        scores[index] = weighing.log_total + np.log(priors[index])
-    weighing = weigh(scores)
-    return priors.copy() if weighing is None else weighing.weights / weighing.weights.sum()
+                    densities = model.row_log_density(row, estimate[0].points, k)
+                    if found := weigh(densities + np.log(estimate[1])):
+                        scores[index] = found.log_total + np.log(priors[index])
+    found = weigh(scores)
+    return priors.copy() if found is None else found.weights / found.weights.sum()

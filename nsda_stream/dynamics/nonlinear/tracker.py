@@ -1,99 +1,117 @@
 """A particle filter for each class, on one clock."""
 
 import copy
-import logging
 import math
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import numpy as np
 
-from nsda_stream.arrays import Floats, Ints
-from nsda_stream.dynamics.nonlinear import guesses, rules
-from nsda_stream.dynamics.nonlinear.blueprint import Blueprint
-from nsda_stream.dynamics.nonlinear.chain import STRETCH, Chain, skipped_of
-from nsda_stream.dynamics.nonlinear.track import Track
+from nsda_stream.arrays import Bools, Floats, Ints
+from nsda_stream.checks import stored_array, whole_number
+from nsda_stream.dynamics.nonlinear import guesses, rules, stored
+from nsda_stream.dynamics.nonlinear.batches import (
+    no_last_row,
+    part_of,
+    posteriors,
+    runs_of,
+    without_repeats,
+)
+from nsda_stream.dynamics.nonlinear.estimator import ClassEstimator
+from nsda_stream.dynamics.nonlinear.gaps import STRETCH
+from nsda_stream.dynamics.nonlinear.notices import SPARSE_GAP, warn_of_collapse, warn_of_step
+from nsda_stream.dynamics.nonlinear.smoother import FixedLagSmoother
+from nsda_stream.dynamics.nonlinear.specification import Specification
 from nsda_stream.dynamics.parameters import check_width
 from nsda_stream.dynamics.priors import ClassPriors
-from nsda_stream.dynamics.protocol import Moments, Names, Settings, Tracker
-from nsda_stream.inference.discriminants import own_shares, posterior
-from nsda_stream.inference.smc.em import Window
-from nsda_stream.inference.smc.samples import Group, group_of
+from nsda_stream.dynamics.protocol import Moments, Names, Rows, Settings, Tracker
+from nsda_stream.dynamics.rule import Rule, RuleCache
+from nsda_stream.dynamics.unlabelled import UnlabelledRows, grouped
+from nsda_stream.errors import RowRefusedError
+from nsda_stream.inference.discriminants import own_shares
+from nsda_stream.inference.groups import Group
+from nsda_stream.inference.smc.expectation import Window
+from nsda_stream.inference.smc.samples import take_capped
 
-_ITERATIONS_A_PASS = 2
-_MOST_ITERATIONS = 100
-_log = logging.getLogger("nsda_stream")
-
-
-class _Rule(NamedTuple):
-    """The discriminant of one step."""
-
-    step: int
-    means: Floats
-    covs: Floats
-    priors: Floats
-    shares: Floats
+_LEAST_SHARE = 1e-4  # of an observed row; less is not worth filtering a class again for
 
 
 class ParticleTracker(Tracker):
     """Inside, coordinates are in the order that users' functions see, not the columns' order.
 
     All classes draw the same random numbers, so the order in which they appear does not matter.
+    Whatever can fail works on copies of the classes, which replace them at the end.
     """
 
-    def __init__(self, blueprint: Blueprint, settings: Settings) -> None:
-        self._blueprint, self._settings = blueprint, settings
-        self._sampler = blueprint.sampler(settings.seed)
+    observes = True
+
+    def __init__(self, specification: Specification, settings: Settings) -> None:
+        self._specification, self._settings = specification, settings
+        self._filter_settings = specification.filter_settings(settings)
+        self._scores_by_density = (
+            settings.discriminant == "auto" and not specification.gaussian_rows
+        )
         self._priors = ClassPriors(settings)
         self._features: Names = ()
         self._labels: Names = ()
         self._columns: Ints = np.empty(0, np.int64)  # of each coordinate
-        self._tracks: list[Track] = []
-        self._first, self._head = 0, -1  # the earliest and the latest step learned
-        self._refitted_at = 0
-        self._rule: _Rule | None = None
-        self._warned_of: frozenset[int] = frozenset()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_rule": None}
+        self._classes: list[ClassEstimator] = []
+        self._unlabelled = UnlabelledRows()
+        self._last_observed = no_last_row(0)
+        self._first, self._head = 0, -1  # the earliest and the latest step with a row
+        self._rules = RuleCache()
+        self._shares: Floats = np.empty(0)  # from `own_shares`
+        self._warned_of: frozenset[int | str] = frozenset()  # classes, and "step"
 
     def widened(self, features: Names, labels: Names) -> Self:
-        blueprint = self._blueprint
-        check_width(blueprint.width, features)
+        """An independent copy with these `features` and `labels`, which extend the present."""
+        specification, width = self._specification, len(features)
+        check_width(specification.width, features)
         wider = copy.copy(self)
         wider._priors = self._priors.widened(labels)
-        wider._tracks = [track.copy() for track in self._tracks]
-        if len(features) == len(self._features) and len(labels) == len(self._labels):
+        wider._adopt([each.copy() for each in self._classes])
+        if width == len(self._features) and len(labels) == len(self._labels):
             return wider
-        wider._features, wider._labels = blueprint.ordered(features), labels
+        wider._features, wider._labels = specification.ordered(features), labels
         wider._columns = _places(wider._features, features)
-        width = len(features)
+        wider._unlabelled = self._unlabelled.widened(width, len(labels))
+        classes = wider._classes
         if width > len(self._features):
+            wider._last_observed = no_last_row(width)
             places = _places(self._features, wider._features)
-            wider._tracks = [
-                track.widened(blueprint.model(label, width), places)
-                for track, label in zip(self._tracks, self._labels, strict=True)
+            classes = [
+                each.widened(specification.model(label, width), places)
+                for each, label in zip(self._classes, self._labels, strict=True)
             ]
-        typical = wider._typical(wider._tracks)
-        start = 0 if blueprint.is_pinned else self._start
+            wider._share_out(classes, wider._unlabelled, wider._unlabelled.steps())
+        typical = wider._typical(classes)
         for label in labels[len(self._labels) :]:
-            chain = Chain(blueprint.model(label, width), self._sampler, Window(None, start, []))
-            track = Track(chain, np.zeros(width, np.int64))
-            track.guess(blueprint.guessed, typical)
+            window = Window(None, 0 if specification.is_pinned else self._start, [])
+            model = specification.model(label, width)
+            smoother = FixedLagSmoother(model, self._filter_settings, window)
+            classes.append(ClassEstimator.blank(specification, smoother))
+            classes[-1].guess(typical)
             if self.steps:
-                track.chain.advance(self._head, self._settings.lag)
-            wider._tracks.append(track)
+                classes[-1].smoother.advance(self._head, self._settings.lag)
+        wider._adopt(classes, refitted=True)
         return wider
 
-    def _typical(self, tracks: list[Track]) -> Floats:
-        windows = [track.chain.window for track in tracks] if self._blueprint.learned else []
+    def _adopt(self, classes: list[ClassEstimator], *, refitted: bool = False) -> None:
+        self._classes, self._rules = classes, RuleCache()
+        if refitted:
+            is_given = "R" not in self._specification.learned
+            support = np.array([math.inf if is_given else each.support for each in classes])
+            self._shares = own_shares(self._settings.discriminant, support, len(self._features))
+
+    def _typical(self, classes: list[ClassEstimator]) -> Floats:
+        windows = [each.smoother.window for each in classes] if self._specification.learned else []
         return guesses.typical_variances(windows, len(self._features))
 
     @property
     def oldest(self) -> float:
+        """The earliest position that a row may have. Without mean0 it can precede the first."""
         lag = self._settings.lag
-        if self._blueprint.is_pinned:
+        if self._specification.is_pinned:
             return float(self._start)
         return -math.inf if lag is None or not self.steps else float(self._head - lag)
 
@@ -105,173 +123,274 @@ class ParticleTracker(Tracker):
 
     @property
     def steps(self) -> int:
+        """The number of steps from the first to the latest."""
         return self._head - self._first + 1
 
     def learn(self, row: Floats, class_index: int, position: float, weight: float) -> None:
+        """Learn a `row` (d,) of a class; if it was observed, the label replaces its shares."""
         if position < self.oldest:
             return
-        step, first, head = math.floor(position), self._first, self._head
-        # Everything that can fail works on copies, which replace the tracks at the end.
-        tracks, refitted_at = list(self._tracks), self._refitted_at
-        if not self.steps and not self._blueprint.is_pinned:
-            first = head = refitted_at = step
-            tracks = self._begun_at(step)
-        elif step < first:
-            self._check_gap(first - step)
-            first, tracks = step, self._begun_at(step)
-        elif step > head:
-            self._check_gap(step - head)
-            refitted_at = step if self._is_pass_due(step) else refitted_at
-            head, tracks = step, self._advanced(step, refit=self._is_pass_due(step))
-        group = group_of(row[self._columns], weight)
-        if group.observed.any():
-            self._add(tracks, class_index, step, group)
-        if head > self._head and self.steps:
-            self._report_collapses()
-        self._tracks, self._rule, self._refitted_at = tracks, None, refitted_at
-        self._first, self._head = first, head
+        step, values = math.floor(position), self._values(row)
+        classes, refitted = self._reaching(step)
+        unlabelled = self._unlabelled.without_row(row, position)
+        if unlabelled is not self._unlabelled:
+            classes = [each.copy() for each in classes]
+            self._share_out(classes, unlabelled, [step])
+        if not all(map(math.isnan, values[0].tolist())):
+            self._add(classes, class_index, step, values, weight)
+        if unlabelled is not self._unlabelled:
+            self._try_out(classes, step)
+        self._commit(classes, unlabelled, step, refitted)
         self._priors.add(step, class_index, weight)
         self._priors.forget_before(self._start)
 
+    def observe(self, row: Floats, position: float) -> None:
+        """Add a `row` (d,) at `position` to each class, with the weight p(class | row)."""
+        step, unlabelled = math.floor(position), self._unlabelled
+        if position < self.oldest or unlabelled.is_full(step):
+            return
+        shares = self.predict(row, position)
+        classes, refitted = self._reaching(step)
+        shares = self._taken(classes, self._values(row)[0], step, shares)
+        last, once, _ = without_repeats(self._last_observed, row[None], np.ones(1))
+        if shares.any() and (len(once) or not self._specification.learns_noise):
+            unlabelled = unlabelled.with_row(row, position, shares)
+            classes = [each.copy() for each in classes]
+            self._share_out(classes, unlabelled, [step])
+            self._try_out(classes, step)
+        self._commit(classes, unlabelled, step, refitted)
+        self._priors.forget_before(self._start)
+        self._last_observed = last
+
+    def _taken(
+        self, classes: list[ClassEstimator], values: Floats, step: int, shares: Floats
+    ) -> Floats:
+        """The `shares`, less those of classes that only a label may start or restart."""
+        observed = ~np.isnan(values)
+        taken = (shares >= _LEAST_SHARE) & observed.any()
+        for index in np.flatnonzero(taken):
+            cloud = classes[index].smoother.filtered(step)
+            if cloud is None or (cloud.unseen is not None and (cloud.unseen & observed).any()):
+                taken[index] = False
+        if classes[0].smoother.model.laws.observation_log_density is None:
+            rule = self._rules.at(max(step, self._start), self._rule_at)
+            taken &= rules.within_reach(rule, values)
+        return np.where(taken, shares, 0.0)
+
+    def _share_out(
+        self, classes: list[ClassEstimator], unlabelled: UnlabelledRows, steps: Iterable[int]
+    ) -> None:
+        """Give each class its shares of the rows observed at these `steps`."""
+        for step in steps:
+            for index, each in enumerate(classes):
+                values, shares = unlabelled.of_class(step, index)
+                values = take_capped(values, self._columns)
+                if each.smoother.model.laws.gaussian_observation:
+                    each.smoother.set_soft(step, grouped(values, shares))
+                else:
+                    each.smoother.set_soft(step, tuple(map(Group, shares.tolist(), values)))
+
+    def _try_out(self, classes: list[ClassEstimator], step: int) -> None:
+        """Filter now if that calls the user's code, so that a failure refuses the row."""
+        for each in classes:
+            if not each.smoother.is_safe_to_defer(step):
+                each.smoother.clouds()
+
+    def _reaching(self, step: int) -> tuple[list[ClassEstimator], bool]:
+        """The classes with `step` in their windows, and whether any was re-estimated for it."""
+        if self._first <= step <= self._head:
+            return self._classes.copy(), False
+        if step > self._head and (self.steps or self._specification.is_pinned):
+            self._check_gap(step - self._head)
+            return self._advanced(step)
+        if self.steps:
+            self._check_gap(self._first - step)
+        return [each.begun_at(step) for each in self._classes], False
+
     def _check_gap(self, gap: int) -> None:
-        if self._settings.lag is None and skipped_of(gap, None):
+        if self._settings.lag is None and gap > 2 * STRETCH:
             raise ValueError(
                 f"t is {gap:,} steps from the others, and with lag=None each step keeps its "
                 f"particles; the most is {2 * STRETCH:,}. Set a wider step, or a lag"
             )
 
-    def _is_pass_due(self, step: int) -> bool:
-        """Without a lag the passes grow ever longer, so they come ever further apart."""
-        spacing = self._settings.smooth_every
-        if self._settings.lag is None:
-            spacing = max(spacing, (self._refitted_at - self._first) // 2)
-        return bool(self._blueprint.learned) and step - self._refitted_at >= spacing
+    def _advanced(self, step: int) -> tuple[list[ClassEstimator], bool]:
+        classes, typical = [], None
+        for each in self._classes:
+            each.smoother.clouds()  # before the copy, so that both have them
+            classes.append(each := each.copy())
+            if each.is_due(step, self._settings):
+                typical = self._typical(self._classes) if typical is None else typical
+                each.reestimate(step, typical, self._settings)
+            each.smoother.advance(step, self._settings.lag)
+        return classes, typical is not None
 
-    def _begun_at(self, step: int) -> list[Track]:
-        return [replace(track, chain=track.chain.begun_at(step)) for track in self._tracks]
-
-    def _advanced(self, step: int, *, refit: bool) -> list[Track]:
-        for track in self._tracks:
-            track.chain.clouds()  # before the copy, so that both have them
-        tracks = [track.copy() for track in self._tracks]
-        if refit:
-            typical = self._typical(tracks)
-            for track in tracks:
-                if track.has_news:
-                    track.refit(self._blueprint.learned, typical, _ITERATIONS_A_PASS)
-        for track in tracks:
-            track.chain.advance(step, self._settings.lag)
-        return tracks
-
-    def _add(self, tracks: list[Track], class_index: int, step: int, row: Group) -> None:
-        track, guessed = tracks[class_index], self._blueprint.guessed
-        fewest = int(track.seen[row.observed].min()) if guessed else guesses.YOUNG
-        laws = track.chain.model.laws
-        calls_no_user_code = (
-            step == track.chain.head
-            and laws.noise_sample is None
-            and laws.observation_log_density is None
-        )
-        if calls_no_user_code and fewest >= guesses.YOUNG:
-            track.add(step, row)  # filtered when next needed, so a step's rows share the work
+    def _add(
+        self, classes: list[ClassEstimator], index: int, step: int, values: Floats, weight: float
+    ) -> None:
+        fewest = classes[index].fewest_rows_like(values[0])
+        if fewest >= guesses.YOUNG and classes[index].smoother.is_safe_to_defer(step):
+            classes[index].add(
+                step, values, np.array([weight])
+            )  # so that a step's rows share the filtering
             return
-        track = tracks[class_index] = track.copy()
-        track.add(step, row)
+        classes[index] = classes[index].copy()
+        classes[index].add(step, values, np.array([weight]))
         if fewest < guesses.YOUNG:
-            typical = self._typical(tracks)
+            typical = self._typical(classes)
             # A class's first value also tells the others something of the feature's scale.
-            for index in [class_index] if fewest else range(len(tracks)):
-                tracks[index] = tracks[index].copy()
-                tracks[index].guess(guessed, typical)
-                tracks[index].chain.clouds()
-        tracks[class_index].chain.clouds()
+            for other in [index] if fewest else range(len(classes)):
+                classes[other] = classes[other].copy()
+                classes[other].guess(typical)
+                classes[other].smoother.clouds()
+        classes[index].smoother.clouds()
 
-    def _report_collapses(self) -> None:
-        for index, track in enumerate(self._tracks):
-            cloud = track.chain.filtered(self._head)
-            if cloud is not None and cloud.collapsed and index not in self._warned_of:
+    def _commit(
+        self, classes: list[ClassEstimator], unlabelled: UnlabelledRows, step: int, refitted: bool
+    ) -> None:
+        if not self.steps:
+            self._first = self._first if self._specification.is_pinned else step
+            self._head = step
+        elif step > self._head:
+            self._give_notices(step - self._head)
+            self._head = step
+        elif step < self._first:
+            self._first = step
+        self._adopt(classes, refitted=refitted)
+        self._unlabelled = unlabelled.since(self._start)
+
+    def _give_notices(self, gap: int) -> None:
+        for index, each in enumerate(self._classes):
+            if index not in self._warned_of and warn_of_collapse(
+                each.smoother, self._labels[index]
+            ):
                 self._warned_of |= {index}
-                _log.warning(
-                    "the particles of class %r collapsed at step %d (effective sample size %.1f "
-                    "of %d): a wild value, or a model that does not fit. diagnostics() counts "
-                    "any further collapses",
-                    self._labels[index],
-                    self._head,
-                    cloud.ess,
-                    self._sampler.particles,
-                )
+        if gap > SPARSE_GAP and "step" not in self._warned_of:
+            smoothers, learns = (
+                [each.smoother for each in self._classes],
+                self._specification.learned,
+            )
+            if warn_of_step(smoothers, gap, self._settings.lag, learns=bool(learns)):
+                self._warned_of |= {"step"}
 
-    def _estimates(self, step: int) -> list[rules.Estimate]:
-        chains = [track.chain for track in self._tracks]
+    def _clouds_at(self, step: int) -> list[rules.WeightedCloud]:
+        smoothers = [each.smoother for each in self._classes]
         if step <= self._head:
-            return [chain.smoothed(step, self._blueprint.smoother) for chain in chains]
-        clouds = [chain.forecast(step, self._settings.lag) for chain in chains]
+            return [each.smoothed(step, self._specification.smoother) for each in smoothers]
+        clouds = [each.forecast(step, self._settings.lag) for each in smoothers]
         return [None if cloud is None else (cloud, cloud.weights()) for cloud in clouds]
 
+    def _rule_at(self, step: int) -> Rule:
+        """The moments of a new row (eq:SMCest), for NSLDA and NSQDA (eq:discri4n, eq:discri3n)."""
+        models = [each.smoother.model for each in self._classes]
+        means, covs = rules.centroids(self._clouds_at(step), models)
+        for cov, model in zip(covs, models, strict=True):
+            cov += model.R
+        return Rule(means, covs, self._priors.at(step))
+
     def predict(self, row: Floats, position: float) -> Floats:
-        step, row = max(math.floor(position), self._start), row[self._columns]
-        if self._rule is None or self._rule.step != step:
-            estimates, priors = self._estimates(step), self._priors.at(step)
-            models = [track.chain.model for track in self._tracks]
-            if self._settings.discriminant == "auto" and not models[0].laws.gaussian_observation:
-                return rules.mixture_posterior(row, estimates, models, priors, step)
-            means, covs = rules.centroids(estimates, models)
-            covs += [model.R for model in models]
-            is_given = "R" not in self._blueprint.learned
-            support = np.array([math.inf if is_given else each.support for each in self._tracks])
-            shares = own_shares(self._settings.discriminant, support, len(row))
-            self._rule = _Rule(step, means, covs, priors, shares)
-        return posterior(row, *self._rule[1:])
+        """Probabilities (classes,) of a `row` (d,) at a `position` past, present or future."""
+        step, values = max(math.floor(position), self._start), self._values(row)[0]
+        if self._scores_by_density:
+            models, priors = [each.smoother.model for each in self._classes], self._priors.at(step)
+            return rules.mixture_posterior(values, self._clouds_at(step), models, priors, step)
+        return self._rules.at(step, self._rule_at).posterior(values, self._shares)
+
+    def _values(self, row: Floats) -> Floats:
+        """A `row` (d,) in the learner's columns, as one row (1, d) of coordinates."""
+        return take_capped(row[None], self._columns)
+
+    def run(self, rows: Rows, proba: Floats, too_old: Bools) -> None:
+        """Fill `proba` and `too_old` as the row loop would, doing alike `rows` together."""
+        for start, stop, are_alike in runs_of(rows):
+            while start < stop:
+                # The first of a run goes alone: it moves the clock, and only it can be refused.
+                span = slice(start, start + 1 if are_alike else stop)
+                try:
+                    super().run(part_of(rows, span), proba[span], too_old[span])
+                except RowRefusedError as refusal:
+                    raise RowRefusedError(start + refusal.index, refusal.cause) from refusal.cause
+                start, rest = span.stop, slice(span.stop, stop)
+                if start < stop and self._run_together(part_of(rows, rest), proba[rest]):
+                    too_old[rest], start = too_old[start - 1], stop
+
+    def _run_together(self, rows: Rows, proba: Floats) -> bool:
+        """Do rows that are like the one just done in a few kernel calls, if that is the same."""
+        step = math.floor(rows.positions[0])
+        if rows.asks[0]:
+            if not self._scores_by_density:
+                rule = self._rules.at(max(step, self._start), self._rule_at)
+                posteriors(take_capped(rows.values, self._columns), *rule, self._shares, proba)
+            return not self._scores_by_density
+        first = self._values(rows.values[0])[0]
+        if step != self._head or step in self._unlabelled.steps() or np.isnan(first).all():
+            return False
+        present = np.flatnonzero(np.bincount(rows.classes)).tolist()
+        if not all(self._classes[index].takes_in_bulk(first) for index in present):
+            return False
+        values = take_capped(rows.values, self._columns)
+        for index in present:
+            chosen = rows.classes == index
+            self._classes[index].add(step, values[chosen], rows.weights[chosen])
+        self._priors.add_rows(np.floor(rows.positions), rows.classes, rows.weights)
+        self._adopt(self._classes)
+        return True
 
     def smooth(self, *, refit: bool) -> Moments:
-        if refit and self._blueprint.learned:
-            self._refit_to_the_end()
+        """The smoothed moments of the steps kept; with `refit`, after EM has run to the end."""
+        if refit and self._specification.learned:
+            classes, typical = [each.copy() for each in self._classes], self._typical(self._classes)
+            for each in classes:
+                each.settle(typical)
+            self._adopt(classes, refitted=True)
         steps, width = range(self._start, self._head + 1), len(self._features)
-        models = [track.chain.model for track in self._tracks]
+        models = [each.smoother.model for each in self._classes]
         mean = np.empty((len(models), len(steps), width))
         cov = np.empty((*mean.shape, width))
         for at, step in enumerate(steps):
-            mean[:, at], cov[:, at] = rules.centroids(self._estimates(step), models)
+            mean[:, at], cov[:, at] = rules.centroids(self._clouds_at(step), models)
         back = np.argsort(self._columns)
         return Moments(np.array(steps, np.float64), mean[..., back], cov[..., back, :][..., back])
 
-    def _refit_to_the_end(self) -> None:
-        tracks = [track.copy() for track in self._tracks]
-        typical = self._typical(tracks)
-        for track in tracks:
-            if not track.is_settled and any(track.chain.window.steps):
-                track.refit(self._blueprint.learned, typical, _MOST_ITERATIONS)
-                track.is_settled = True
-        self._tracks, self._rule = tracks, None
-
     def class_priors(self) -> Floats:
+        """The priors (classes,) given all labels so far."""
         return self._priors.at()
 
     def diagnostics(self) -> dict[str, Any]:
+        """The order of the features, and each class's report, as docs/nonlinear.md lists."""
         by_label = {
-            label: track.diagnostics(self._blueprint)
-            for label, track in zip(self._labels, self._tracks, strict=True)
+            label: each.diagnostics()
+            for label, each in zip(self._labels, self._classes, strict=True)
         }
         keys = next(iter(by_label.values()), {})
         by_key = {key: {label: each[key] for label, each in by_label.items()} for key in keys}
         return {"features": list(self._features)} | by_key
 
     def state(self) -> dict[str, Any]:
-        """The random generator's state is the seed and the step, so it needs no entry."""
+        """A tree for `restore`. The seed and the step are all the random generator's state."""
         return {
             "first": self._first,
             "head": self._head,
-            "refitted_at": self._refitted_at,
             "priors": self._priors.state(),
-            "tracks": [track.state() for track in self._tracks],
+            "classes": [stored.state_of(each) for each in self._classes],
+            "unlabelled": self._unlabelled.state(),
+            "last_observed": self._last_observed,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._first, self._head = int(state["first"]), int(state["head"])
-        self._refitted_at = int(state["refitted_at"])
+        """Take on a `state()`. Raises ValueError, TypeError or KeyError if it is malformed."""
+        reach = 0 if self._specification.is_pinned else stored.FARTHEST_STEP
+        self._first = whole_number("the first step", state["first"], -reach, reach)
+        self._head = whole_number("the head", state["head"], self._first - 1, stored.FARTHEST_STEP)
         self._priors.restore(state["priors"])
-        pairs = zip(self._tracks, state["tracks"], strict=True)
-        self._tracks, self._rule = [track.restored(saved) for track, saved in pairs], None
+        kept, shape = range(self._start, self._head + 1), (len(self._features), len(self._labels))
+        pairs = zip(self._classes, state["classes"], strict=True)
+        classes = [stored.restored(blank, saved, kept) for blank, saved in pairs]
+        self._unlabelled = UnlabelledRows.restored(state["unlabelled"], *shape, kept)
+        last, size = state["last_observed"], self._last_observed.shape
+        self._last_observed = stored_array("the last row observed", last, size, allow_nan=True)
+        self._share_out(classes, self._unlabelled, self._unlabelled.steps())
+        self._adopt(classes, refitted=True)
 
 
 def _places(names: Names, among: Names) -> Ints:

@@ -14,10 +14,13 @@ _MOST_TRIALS = 30
 
 
 def ascend(terms: Terms, point: Floats, steps: int, least_gain: float) -> Floats:
-    """Gradient ascent with a backtracking line search. The sum never falls.
+    """The point after up to `steps` steps of ascent on the sum of `terms`, from `point`.
 
-    The gradient is scaled by the outer products of the terms' own gradients, an estimate of the
-    curvature that needs no second derivative and makes each parameter's unit irrelevant.
+    This is the paper's M-step: gradient ascent with a backtracking line search, under which the sum
+    never falls. It stops once a step promises less than `least_gain`.
+
+    The gradient is scaled by the outer products of the terms' own gradients (the BHHH method), an
+    estimate of the curvature that needs no second derivative and makes units irrelevant.
     """
     values = terms(point)
     for _ in range(steps):

@@ -27,7 +27,7 @@ class NotFiniteError(FunctionError):
 def keywords_taken(
     function: Callable[..., Any], positional: int, names: Collection[str]
 ) -> tuple[str, ...]:
-    """Which of `names` a function takes after its positional arguments."""
+    """Those of the `names` that `function` takes after its first `positional` arguments."""
     try:
         declared = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # a compiled function may have no signature
@@ -43,6 +43,8 @@ def keywords_taken(
 
 
 class UserFunction(NamedTuple):
+    """A function that is called with some `arguments` and its share of the `params`, at step k."""
+
     role: str  # the argument to blame
     function: Callable[..., Any]
     keywords: tuple[str, ...]  # the params that it takes

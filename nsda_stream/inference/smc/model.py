@@ -1,23 +1,24 @@
 """The state-space model of one class.
 
-z(k) = transition(z(k - 1), k) + root(Q) @ noise
-x    = z(k) + root(R) @ noise, unless the observation has a density of its own
+z(k) = f(z(k - 1), k) + root(Q) @ noise     eq:state, with additive noise
+x    = z(k) + root(R) @ noise               eq:obs2; or eq:obs, under a density of the user's own
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
+from nsda_stream.inference.matrices import whitener
 from nsda_stream.inference.smc.functions import NotFiniteError, UserFunction
-from nsda_stream.inference.smc.samples import Group
-from nsda_stream.inference.smc.streams import mirrored_normals
+from nsda_stream.inference.smc.random_streams import antithetic_normals
 
 LOG_2PI = math.log(2 * math.pi)
 _THINNEST = 1e-12  # a variance, relative to the others
 _CACHED_PATTERNS = 32
+Kept = TypeVar("Kept")
 
 
 class Laws(NamedTuple):
@@ -31,25 +32,34 @@ class Laws(NamedTuple):
     observation_log_density: UserFunction | None = None
     forgives_strays: bool = False
     """Whether particles outside the transition's domain are replaced, and not an error."""
+    affine_form: Callable[..., tuple[Floats, Floats] | None] | None = None
+    """From the width and the params to (A, b), where f(z, k) = A z + b at every step."""
+    stands_still: bool = False
+    """Whether f(z, k) = z, so that there is nothing to call, copy or check."""
 
     @property
     def gaussian_observation(self) -> bool:
+        """Whether a row is Gaussian about its centroid."""
         return self.observation_df is None and self.observation_log_density is None
 
     @property
     def gaussian_noise(self) -> bool:
+        """Whether a centroid is Gaussian about f of the last one."""
         return self.noise_df is None and self.noise_sample is None
 
 
 class Parameters(NamedTuple):
+    """The paper's θ."""
+
     Q: Floats  # (d, d)
     R: Floats  # (d, d)
     mean0: Floats | None  # (d,); None starts the class at its first rows
     cov0: Floats | None  # (d, d); may be None only where mean0 is
     params: Mapping[str, Any]
+    unit_weight: float = 1.0  # of a row whose noise is R
 
 
-class Scale(NamedTuple):
+class CholeskyFactor(NamedTuple):
     """A positive definite covariance, factored."""
 
     root: Floats  # lower triangular
@@ -57,15 +67,15 @@ class Scale(NamedTuple):
     half_log_det: float
 
 
-def scale_of(cov: Floats) -> Scale:
-    root = np.asarray(np.linalg.cholesky(cov), np.float64)
-    deviations = np.sqrt(np.diag(cov))
-    whitener = np.linalg.inv(root / deviations[:, None]) / deviations
-    return Scale(root, whitener, float(np.log(np.diag(root)).sum()))
+def factor_of(cov: Floats) -> CholeskyFactor:
+    """The factor of `cov` (d, d). Raises LinAlgError unless that is positive definite."""
+    root = np.ascontiguousarray(np.linalg.cholesky(cov), np.float64)
+    inverse, log_det = whitener(np.ascontiguousarray(cov))
+    return CholeskyFactor(root, inverse, log_det / 2)
 
 
 def definite(cov: Floats, variances: Floats) -> Floats:
-    """The projection onto the positive semidefinite cone, lifted just enough to have a density.
+    """`cov` (d, d) projected onto the positive semidefinite cone, and lifted to have a density.
 
     It works on correlations, so that units do not matter. `variances` (d,) are positive, and give
     a scale to coordinates that have none.
@@ -82,7 +92,7 @@ def definite(cov: Floats, variances: Floats) -> Floats:
 
 
 def standard_log_density(whitened: Floats, df: float | None) -> Floats:
-    """Of each column of `whitened` (m, n), under the Gaussian or the Student-t with `df`."""
+    """Log densities (n,) of `whitened` (m, n): Gaussian, or Student-t with `df` degrees."""
     width = len(whitened)
     squares: Floats = np.einsum("in,in->n", whitened, whitened)
     if df is None:
@@ -95,44 +105,50 @@ def standard_log_density(whitened: Floats, df: float | None) -> Floats:
     return constant - (df + width) / 2 * np.log1p(squares / df)
 
 
-class Model:
+class NonlinearModel:
     """Laws with parameters, and the factors that follow from them. Never changed."""
 
     def __init__(self, laws: Laws, parameters: Parameters) -> None:
         self.laws, self.parameters = laws, parameters
         self.width = len(parameters.Q)
+        self.is_gaussian = laws.gaussian_noise and laws.gaussian_observation
         variances = np.diag(parameters.Q) + np.diag(parameters.R)
         self.variances = np.where(variances > 1e-280, variances, 1.0)
         self.Q = definite(parameters.Q, self.variances)
         self.R = definite(parameters.R, self.variances)
-        self.noise = scale_of(self.Q)
+        self.noise = factor_of(self.Q)
         self._by_pattern: dict[tuple[str, bytes], Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.laws, self.parameters)
+        return NonlinearModel, (self.laws, self.parameters)
 
-    def changed(self, **parameters: Any) -> "Model":
-        return Model(self.laws, self.parameters._replace(**parameters))
+    def changed(self, **parameters: Any) -> "NonlinearModel":
+        """A model with the same laws, and these `parameters` replaced."""
+        return NonlinearModel(self.laws, self.parameters._replace(**parameters))
 
-    def recall(self, purpose: str, observed: Bools) -> Any:
-        return self._by_pattern.get((purpose, observed.tobytes()))
+    def by_pattern(self, purpose: str, pattern: Bools, build: Callable[[], Kept]) -> Kept:
+        """What `build` gives, kept for this `purpose` and `pattern` (d,) of missing values."""
+        key = purpose, pattern.tobytes()
+        kept: Kept | None = self._by_pattern.get(key)
+        if kept is None:
+            if len(self._by_pattern) >= _CACHED_PATTERNS:
+                self._by_pattern.clear()
+            kept = self._by_pattern[key] = build()
+        return kept
 
-    def remember(self, purpose: str, observed: Bools, value: Any) -> None:
-        if len(self._by_pattern) >= _CACHED_PATTERNS:
-            self._by_pattern.clear()
-        self._by_pattern[purpose, observed.tobytes()] = value
+    def sample_noise(self, observed: Bools) -> CholeskyFactor:
+        """R over the m `observed` coordinates. The whitener is (m, d): it drops the others."""
 
-    def sample_noise(self, observed: Bools) -> Scale:
-        """R over the m observed coordinates. The whitener is (m, d): it drops the others."""
-        scale: Scale | None = self.recall("noise", observed)
-        if scale is None:
-            scale = scale_of(self.R[np.ix_(observed, observed)])
-            scale = scale._replace(whitener=scale.whitener @ np.eye(self.width)[observed])
-            self.remember("noise", observed, scale)
-        return scale
+        def build() -> CholeskyFactor:
+            factor = factor_of(self.R[observed][:, observed])
+            return factor._replace(whitener=factor.whitener @ np.eye(self.width)[observed])
 
-    def moved(self, points: Floats, k: int) -> Floats:
-        """The transition's means (d, n) at step k, from `points` (d, n) at step k - 1."""
+        return self.by_pattern("noise", observed, build)
+
+    def predicted(self, points: Floats, k: int) -> Floats:
+        """f(z, k) (d, n) of each of the `points` (d, n) of step k - 1."""
+        if self.laws.stands_still:
+            return points
         try:
             return self._transition(points, k)
         except NotFiniteError as error:
@@ -147,34 +163,35 @@ class Model:
         return self.laws.transition.points((z, k), self.parameters.params, z.shape, k)
 
     def mixing(self, rng: np.random.Generator, count: int) -> Floats | None:
-        """Student-t noise is Gaussian given a random multiple (count,) of Q."""
+        """Multiples (count,) of Q from `rng`, given which Student-t noise is Gaussian; or None."""
         df = self.laws.noise_df
         return None if df is None else df / np.maximum(rng.chisquare(df, count), 1e-30)
 
     def draw_noise(self, rng: np.random.Generator, count: int, k: int) -> Floats:
-        """The transition's noise (d, count)."""
+        """Draws (d, count) from `rng` of the transition's noise at step k."""
         if self.laws.noise_sample is not None:
             shape = (count, self.width)
             draws = self.laws.noise_sample.points((rng, shape), self.parameters.params, shape, k)
         else:
-            draws = mirrored_normals(rng, self.width, count)
+            draws = antithetic_normals(rng, self.width, count)
             if (mixing := self.mixing(rng, count)) is not None:
                 draws *= np.sqrt(mixing)
         return self.noise.root @ draws
 
     def noise_log_density(self, whitened: Floats, k: int) -> Floats:
-        """Of each column of `whitened` (d, n), without the determinant of Q."""
+        """Log densities (n,) at step k of the noise `whitened` (d, n), less the term in det Q."""
         own = self.laws.noise_log_density
         if own is None:
             return standard_log_density(whitened, self.laws.noise_df)
         return own.log_densities((whitened.T,), self.parameters.params, whitened.shape[1], k)
 
-    def row_log_density(self, row: Group, points: Floats, k: int) -> Floats:
-        """Of a single row, whatever its weight, given each of `points` (d, n)."""
+    def row_log_density(self, row: Floats, points: Floats, k: int) -> Floats:
+        """log p(x | z) (n,) of the `row` (d,) at step k, given each of the `points` (d, n)."""
         own = self.laws.observation_log_density
         if own is not None:
-            arguments = (row.row(), points.copy().T, k)
+            arguments = (row.copy(), points.copy().T, k)
             return own.log_densities(arguments, self.parameters.params, points.shape[1], k)
-        scale = self.sample_noise(row.observed)
-        whitened = scale.whitener @ (points - row.mean[:, None])
-        return standard_log_density(whitened, self.laws.observation_df) - scale.half_log_det
+        observed = ~np.isnan(row)
+        factor = self.sample_noise(observed)
+        whitened = factor.whitener @ (points - np.where(observed, row, 0.0)[:, None])
+        return standard_log_density(whitened, self.laws.observation_df) - factor.half_log_det

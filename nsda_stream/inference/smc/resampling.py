@@ -14,18 +14,22 @@ Resampler = Callable[[Floats, int, np.random.Generator], Ints]
 
 
 def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    return _comb(weights, count, rng.random())
+    """`count` indices into `weights`, under evenly spaced points at one offset from `rng`."""
+    return systematic_at(weights, count, rng.random())
 
 
 def stratified(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """`count` indices into `weights`, under one point from `rng` in each equal stratum."""
     return _invert(weights, (np.arange(count) + rng.random(count)) / count)
 
 
 def multinomial(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """`count` indices into `weights`, drawn independently from `rng`."""
     return _invert(weights, np.sort(rng.random(count)))
 
 
 def residual(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """`count` indices into `weights`: the whole copies due, and the rest drawn from `rng`."""
     rest, whole = np.modf(weights / weights.sum() * count)
     copies = whole.astype(np.int64)
     if left := count - int(copies.sum()):
@@ -49,8 +53,8 @@ def _invert(weights: Floats, uniforms: Floats) -> Ints:
 
 
 @kernel
-def _comb(weights: Floats, count: int, offset: float) -> Ints:
-    """The index under each of `count` evenly spaced teeth.
+def systematic_at(weights: Floats, count: int, offset: float) -> Ints:
+    """The index into `weights` under each of a comb's `count` teeth, shifted by `offset`.
 
     Each particle marks the first tooth past its end, and a running sum of the marks gives the
     indices. Unlike a merge, this has no branch to mispredict.

@@ -1,16 +1,25 @@
-"""The backward pass, one step at a time: from step k + 1 (`later`) to step k (`cloud`)."""
+"""The paper's backward process, one step at a time: from step k + 1 (`later`) to step k (`cloud`).
 
-from collections.abc import Iterator, Sequence
+Both smoothers rest on the backward kernel, the law of a particle's parent:
+
+    B(i | s) = w(k, i) p(z(k + 1, s) | z(k, i)) / Σ over l of w(k, l) p(z(k + 1, s) | z(k, l))
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.inference.smc.cloud import Cloud
-from nsda_stream.inference.smc.filtering import means_after
-from nsda_stream.inference.smc.model import Model
+from nsda_stream.inference.matrices import multiply
+from nsda_stream.inference.smc.cloud import Cloud, each_once
+from nsda_stream.inference.smc.model import NonlinearModel
+from nsda_stream.inference.smc.random_streams import Purpose, RandomStreams
 from nsda_stream.inference.smc.resampling import systematic
-from nsda_stream.inference.smc.streams import Purpose, Streams
 from nsda_stream.jit.compiled import fast_kernel, kernel
+
+ModelAt = Callable[[int], NonlinearModel]
+"""From a step to the model that it was filtered under."""
 
 SMOOTHERS = ("ffbsm", "simulation")
 _BLOCK = 2**15  # pairs held at once; they stay in the processor's cache
@@ -18,36 +27,39 @@ _NEGLIGIBLE = -600.0  # exp is slow on the way to underflow
 
 
 def smoothed_weights(
-    model: Model, streams: Streams, clouds: Sequence[Cloud], last: int, smoother: str
+    model_at: ModelAt, streams: RandomStreams, clouds: Sequence[Cloud], last: int, smoother: str
 ) -> Iterator[Floats]:
-    """The weights (N,) of each cloud given all of them, from the step `last` backwards."""
-    count = clouds[-1].points.shape[1]
+    """The weights w(k | T) (N,) of each of the `clouds`, from the step `last` backwards.
+
+    `smoother` is one of SMOOTHERS, and "simulation" draws from `streams`.
+    """
+    count, weights = clouds[-1].points.shape[1], clouds[-1].weights()
+    yield weights
     if smoother == "simulation":
-        paths = simulate_backward(model, streams, clouds, last, count)
+        rng_at = partial(streams.at, purpose=Purpose.BACKWARD)
+        paths = simulate_backward(model_at, rng_at, clouds, last, count)
         next(paths)
-        yield clouds[-1].weights()
         for indices in paths:
             yield np.bincount(indices, minlength=count) / count
         return
-    weights = clouds[-1].weights()
-    yield weights
     for back in range(1, len(clouds)):
-        weights = ffbsm_step(model, clouds[-back - 1], clouds[-back], weights, last - back)
+        k = last - back
+        weights = ffbsm_step(model_at(k + 1), clouds[-back - 1], clouds[-back], weights, k)
         yield weights
 
 
-def _whitened(model: Model, cloud: Cloud, later: Cloud, k: int) -> tuple[Floats, Floats]:
-    """The transition's means and the later points, in units of the noise."""
-    whitener = model.noise.whitener
-    return whitener @ means_after(model, cloud, k + 1), whitener @ later.points
+def ffbsm_step(
+    model: NonlinearModel, cloud: Cloud, later: Cloud, later_weights: Floats, k: int
+) -> Floats:
+    """Forward filtering, backward smoothing: w(k | T, i) = Σ over s of B(i | s) w(k + 1 | T, s).
 
-
-def ffbsm_step(model: Model, cloud: Cloud, later: Cloud, later_weights: Floats, k: int) -> Floats:
-    """Marginal smoothing weights (N,): O(N^2) time, and O(N) memory."""
-    if later.ancestors is None:
+    Takes `later_weights` (N,), which is w(k + 1 | T), and returns w(k | T) (N,), in O(N²) time and
+    O(N) memory.
+    """
+    if later.ancestors is None or later.predicted is None:
         return cloud.weights()
-    means, points = _whitened(model, cloud, later, k)
-    count = means.shape[1]
+    predicted, points = model.noise.whitener @ later.predicted, model.noise.whitener @ later.points
+    width, count = points.shape
     log_weights = np.zeros(count) if cloud.log_weights is None else cloud.log_weights
     alive = np.flatnonzero(later_weights > 1e-200)
     rows = max(_BLOCK // count, 1)
@@ -56,9 +68,9 @@ def ffbsm_step(model: Model, cloud: Cloud, later: Cloud, later_weights: Floats, 
         children = alive[start : start + rows]
         block = buffer[: len(children)]
         if model.laws.gaussian_noise:
-            _gaussian_block(means, points, children, log_weights, block)
+            _gaussian_block(predicted, points, children, log_weights, block)
         else:
-            gaps = (points[:, children, None] - means[:, None]).reshape(len(means), -1)
+            gaps = (points[:, children, None] - predicted[:, None]).reshape(width, -1)
             np.add(model.noise_log_density(gaps, k + 1).reshape(-1, count), log_weights, out=block)
         peaks = block.max(axis=1)
         _shift(block, peaks, later.ancestors[children])
@@ -68,17 +80,17 @@ def ffbsm_step(model: Model, cloud: Cloud, later: Cloud, later_weights: Floats, 
 
 @fast_kernel
 def _gaussian_block(
-    means: Floats, points: Floats, children: Ints, log_weights: Floats, block: Floats
+    predicted: Floats, points: Floats, children: Ints, log_weights: Floats, block: Floats
 ) -> None:
     """block[s, i] = log w(i) + log p(child s | parent i), up to a constant."""
-    width, count = means.shape
+    width, count = predicted.shape
     for s in range(len(children)):
         for i in range(count):
             block[s, i] = log_weights[i]
         for j in range(width):
             point = points[j, children[s]]
             for i in range(count):
-                block[s, i] -= 0.5 * (point - means[j, i]) * (point - means[j, i])
+                block[s, i] -= 0.5 * (point - predicted[j, i]) * (point - predicted[j, i])
 
 
 @fast_kernel
@@ -106,62 +118,106 @@ def _share_out(block: Floats, child_weights: Floats, weights: Floats) -> None:
 
 
 def simulate_backward(
-    model: Model, streams: Streams, clouds: Sequence[Cloud], last: int, paths: int
+    model_at: ModelAt,
+    rng_at: Callable[[int], np.random.Generator],
+    clouds: Sequence[Cloud],
+    last: int,
+    paths: int,
 ) -> Iterator[Ints]:
-    """Draw smoothed trajectories in O(N) a step: indices (paths,), from the step `last` backwards.
+    """Draw smoothed trajectories: indices (paths,) into each cloud, from the step `last` backwards.
 
-    Each takes its particle's own ancestor, which is already a draw from the backward kernel, and
-    makes a Metropolis move from there (Dau and Chopin's sampler).
+    A particle's own ancestor is already a draw from B. Each path takes it, and makes one
+    Metropolis-Hastings move from there (Dau and Chopin's sampler), so a step costs O(paths).
+    `rng_at` gives the generator for a step.
     """
-    indices = _drawn(clouds[-1], paths, streams.at(last, Purpose.BACKWARD))
+    indices = systematic(clouds[-1].weights(), paths, rng_at(last))
     yield indices
     for back in range(1, len(clouds)):
-        cloud, later, k = clouds[-back - 1], clouds[-back], last - back
-        rng = streams.at(k, Purpose.BACKWARD)
-        if later.ancestors is None:
-            indices = _drawn(cloud, paths, rng)
-        else:
-            indices = _move(model, cloud, later, indices, later.ancestors.take(indices), rng, k)
+        k = last - back
+        indices = _parents(model_at(k + 1), clouds[-back - 1], clouds[-back], indices, rng_at(k), k)
         yield indices
 
 
-def _drawn(cloud: Cloud, paths: int, rng: np.random.Generator) -> Ints:
-    return systematic(cloud.weights(), paths, rng)
-
-
-def _move(
-    model: Model,
+def _parents(
+    model: NonlinearModel,
     cloud: Cloud,
     later: Cloud,
     children: Ints,
-    parents: Ints,
     rng: np.random.Generator,
     k: int,
 ) -> Ints:
-    means, points = _whitened(model, cloud, later, k)
-    count, paths = means.shape[1], len(children)
-    rivals = (rng.random(paths) * count).astype(np.int64)
-    if cloud.log_weights is not None:
-        rivals = _drawn(cloud, count, rng).take(rivals)
-    handicaps = rng.standard_exponential(paths)
+    """Propose i by w(k, i); accept it with probability p(child | i) / p(child | ancestor)."""
+    count, paths = cloud.points.shape[1], len(children)
+    if later.ancestors is None or later.predicted is None:
+        return systematic(cloud.weights(), paths, rng)
+    uniforms = rng.random(paths)
+    pool = (
+        each_once(count) if cloud.log_weights is None else systematic(cloud.weights(), count, rng)
+    )
+    exponentials = rng.standard_exponential(paths)
+    step = later.points, later.predicted, later.ancestors, model.noise.whitener
     if model.laws.gaussian_noise:
-        _gaussian_moves(means, points, children, rivals, handicaps, parents)
-        return parents
-    points = points.take(children, axis=1)
-    held = model.noise_log_density(points - means.take(parents, axis=1), k + 1)
-    offered = model.noise_log_density(points - means.take(rivals, axis=1), k + 1)
-    return np.where(offered + handicaps > held, rivals, parents)
+        return _gaussian_parents(*step, children, pool, uniforms, exponentials)
+    candidates, noise = _candidates(*step, children, pool, uniforms)
+    log_densities = model.noise_log_density(noise, k + 1)
+    return _accepted(candidates, log_densities, exponentials)
 
 
 @kernel
-def _gaussian_moves(
-    means: Floats, points: Floats, children: Ints, rivals: Ints, handicaps: Floats, parents: Ints
-) -> None:
-    """Replace each parent by its rival where the move is accepted."""
-    for path in range(len(children)):
-        child, parent, rival = children[path], parents[path], rivals[path]
-        lead = 2 * handicaps[path]
-        for j in range(len(means)):
-            held, offered = points[j, child] - means[j, parent], points[j, child] - means[j, rival]
-            lead += held * held - offered * offered
-        parents[path] = parent + (lead > 0) * (rival - parent)
+def _candidates(
+    points: Floats,
+    predicted: Floats,
+    ancestors: Ints,
+    whitener: Floats,
+    children: Ints,
+    pool: Ints,
+    uniforms: Floats,
+) -> tuple[Ints, Floats]:
+    """The children's ancestors and then parents proposed from the `pool`, (2 paths,), and for each
+    the whitened noise (d, 2 paths), child - f(parent).
+    """
+    width, paths = len(points), len(children)
+    candidates, gaps = np.empty(2 * paths, np.int64), np.empty((width, 2 * paths))
+    for path in range(paths):
+        candidates[path] = ancestors[children[path]]
+        candidates[paths + path] = pool[int(uniforms[path] * len(pool))]
+    for i in range(width):
+        for path in range(paths):
+            child = points[i, np.uint64(children[path])]
+            for at in (path, paths + path):
+                gaps[i, at] = child - predicted[i, np.uint64(candidates[at])]
+    noise = np.empty(gaps.shape)
+    multiply(whitener, gaps, noise)
+    return candidates, noise
+
+
+@kernel
+def _accepted(candidates: Ints, log_densities: Floats, exponentials: Floats) -> Ints:
+    """Each path's proposed parent if the log ratio exceeds a log uniform, and else its ancestor."""
+    paths = len(exponentials)
+    parents = np.empty(paths, np.int64)
+    for path in range(paths):
+        accepts = log_densities[paths + path] + exponentials[path] > log_densities[path]
+        parents[path] = candidates[path + paths * accepts]
+    return parents
+
+
+@kernel
+def _gaussian_parents(
+    points: Floats,
+    predicted: Floats,
+    ancestors: Ints,
+    whitener: Floats,
+    children: Ints,
+    pool: Ints,
+    uniforms: Floats,
+    exponentials: Floats,
+) -> Ints:
+    candidates, noise = _candidates(
+        points, predicted, ancestors, whitener, children, pool, uniforms
+    )
+    log_densities = np.zeros(len(candidates))
+    for i in range(len(noise)):
+        for at in range(len(candidates)):
+            log_densities[at] -= 0.5 * noise[i, at] * noise[i, at]
+    return _accepted(candidates, log_densities, exponentials)

@@ -6,19 +6,21 @@ from typing import Any
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.nonlinear import params
 from nsda_stream.dynamics.nonlinear.functions import SIGNATURES, function_of
+from nsda_stream.dynamics.nonlinear.transitions import NAMED
 from nsda_stream.dynamics.parameters import Width, as_matrix, as_vector, for_label
-from nsda_stream.dynamics.protocol import Names, sorted_names
-from nsda_stream.inference.smc.filtering import Sampler
+from nsda_stream.dynamics.protocol import Names, Settings, sorted_names
+from nsda_stream.inference.smc.filtering import FilterSettings
 from nsda_stream.inference.smc.functions import UserFunction, keywords_taken
-from nsda_stream.inference.smc.model import Laws, Model, Parameters
+from nsda_stream.inference.smc.model import Laws, NonlinearModel, Parameters
+from nsda_stream.inference.smc.random_streams import RandomStreams
 from nsda_stream.inference.smc.resampling import RESAMPLERS
-from nsda_stream.inference.smc.streams import Streams
 
 MOST_FOR_FFBSM = 200
 """Particles up to which the O(N^2) smoother is the default."""
+_MOST_STEPS_OF_DRAWS = 64
 
 
-class Blueprint:
+class Specification:
     """Checked arguments, with each "auto" and each omission settled."""
 
     def __init__(
@@ -42,24 +44,32 @@ class Blueprint:
         self.guessed = tuple(sorted(absent - unused))
         """Covariances that start from a look at the rows."""
         self.learned = tuple(sorted({*learned, *absent} - unused))
+        density = arguments["observation_log_density"]
+        self.gaussian_rows = density is None and arguments["observation_df"] is None
+        of_noise = ("R",) if density is None else keywords_taken(density, 3, starts)
+        self.learns_noise = any(name in self.learned for name in of_noise)
+        """Whether the sample noise is learned, which neither weights nor copies may then sway."""
         by_count = "ffbsm" if arguments["particles"] <= MOST_FOR_FFBSM else "simulation"
         self.smoother: str = by_count if arguments["smoother"] == "auto" else arguments["smoother"]
 
-    def sampler(self, seed: int) -> Sampler:
+    def filter_settings(self, settings: Settings) -> FilterSettings:
+        """The filter's settings, under the classifier's `settings`."""
         arguments, proposal = self._arguments, self._arguments["proposal"]
         if proposal == "auto":
             others = ("noise_sample", "observation_df", "observation_log_density")
             proposal = "adapted" if all(arguments[name] is None for name in others) else "bootstrap"
         resample = RESAMPLERS[arguments["resampling"]]
-        return Sampler(arguments["particles"], Streams(seed), proposal, resample)
+        lag = _MOST_STEPS_OF_DRAWS if settings.lag is None else settings.lag
+        streams = RandomStreams(settings.seed, min(lag + 2, _MOST_STEPS_OF_DRAWS))
+        return FilterSettings(arguments["particles"], streams, proposal, resample)
 
     def ordered(self, features: Names) -> Names:
-        """The features as users' functions see them."""
+        """The `features` in the order in which users' functions see them."""
         declared = [name for name in self._declared if name in features]
         return (*declared, *sorted_names(name for name in features if name not in declared))
 
-    def model(self, label: Hashable, width: int) -> Model:
-        """With the identity for each covariance that is still to be guessed."""
+    def model(self, label: Hashable, width: int) -> NonlinearModel:
+        """The model of `label` in `width` dimensions; a covariance not given is the identity."""
 
         def matrix(name: str) -> Floats:
             value = self._arguments[name]
@@ -74,7 +84,7 @@ class Blueprint:
             for name, value in self._starts.items()
             if name in taken
         }
-        return Model(
+        return NonlinearModel(
             laws,
             Parameters(
                 matrix("Q"),
@@ -96,4 +106,12 @@ class Blueprint:
         degrees = {name: self._arguments[name] for name in ("noise_df", "observation_df")}
         # An estimate that is still too wide scatters particles where the user never put them.
         is_estimated = not {"Q", "R", "cov0"}.isdisjoint(self.learned)
-        return Laws(**bound, **degrees, forgives_strays=is_estimated)
+        transition: Any = for_label("transition", self._arguments["transition"], label)
+        affine_form = NAMED[transition].affine_form if isinstance(transition, str) else None
+        return Laws(
+            **bound,
+            **degrees,
+            forgives_strays=is_estimated,
+            affine_form=affine_form,
+            stands_still=transition == "random_walk",
+        )
