@@ -6,18 +6,18 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
+from nsda_stream import snapshot
 from nsda_stream.checks import whole_number
 from nsda_stream.classifier import NSDAClassifier, learner_of, model_from_tree, model_tree
 from nsda_stream.dynamics.adaptive import Adaptive
 from nsda_stream.dynamics.protocol import NO_CLASS, Functions
 from nsda_stream.engine import runs
-from nsda_stream.engine.columns import OneHotColumns
+from nsda_stream.engine.columns import NativeColumns, new_columns, stored_columns
 from nsda_stream.engine.counts import Counts
 from nsda_stream.engine.joining import Joiner
 from nsda_stream.engine.outcome import Outcome, Revision, message
 from nsda_stream.engine.teacher import Teacher
 from nsda_stream.engine.work import Work
-from nsda_stream.errors import SnapshotError
 from nsda_stream.records.batch import Batch, Change, label_text
 from nsda_stream.records.schema import Schema
 
@@ -58,7 +58,7 @@ class Engine:
         self._teacher = Teacher(learner, observes=is_new_default if observe is None else observe)
         self._joiner = Joiner(max_waiting)
         self.waiting = self._joiner.waiting
-        self._columns = OneHotColumns()
+        self._columns = new_columns(learner)
         self._revised_at = 0
         self._label_texts: list[str] = []
 
@@ -84,8 +84,13 @@ class Engine:
         """How many records have been answered since a label was last learned."""
         return self._teacher.records_since_label
 
+    @property
+    def takes_categories(self) -> bool:
+        """Whether the model is given text as it is, and not in one-hot columns."""
+        return isinstance(self._columns, NativeColumns)
+
     def categories(self) -> dict[str, list[str]]:
-        """By field, the values that have a one-hot column."""
+        """For each field of categories, its values that have a one-hot column."""
         return self._columns.categories()
 
     def process(self, batch: Batch) -> Outcome:
@@ -116,8 +121,7 @@ class Engine:
             return 0
         labels = [teacher.model_label(text) for text in work.batch.labels]
         table = runs.table_of(work, run, labels, guard, observes=observes)
-        # The plan for the records after a refused one no longer holds.
-        part = self._learner.run(table, stop_at_refusal=True)
+        part = teacher.run(table)
         taken = min(part.refused, default=run.stop - start)
         count = taken + len(part.refused)
         guard.admit_ordinary(runs.record_stamps(work, slice(start, start + count)))
@@ -127,7 +131,6 @@ class Engine:
         answers.known[rows], answers.positions[rows] = part.known[:taken], part.positions[:taken]
         answers.too_old[rows] = part.too_old[:taken] & asked
         labelled = table.label_codes[:taken] != NO_CLASS
-        teacher.count_run(labelled)
         if work.batch.ids is not None:
             stamps = table.stamps.tolist()
             for place in np.flatnonzero(~(asked & labelled)).tolist():
@@ -165,7 +168,7 @@ class Engine:
         x, label, text = work.features(index), work.label(index), work.ids[index]
         position = answers.positions[index] = teacher.position(stamp)
         too_old = learner.is_too_old(position)
-        answers.put(index, learner.answer(x, position))
+        answers.put(index, teacher.answer(x, position))
         early = None if text is None else joiner.early.pop(text, None)
         if label is None and early and teacher.try_to_teach(x, early, stamp, leaped=leaped):
             label = work.early[index] = early
@@ -219,7 +222,7 @@ class Engine:
         self._revised_at = learner.tracker.steps
         for record in self.waiting.revisable(learner.tracker.oldest, learner.clock.latest):
             try:
-                proba = learner.answer(record.features(), record.position)
+                proba = self._teacher.answer(record.features(), record.position)
             except ValueError:  # the first answer stands
                 continue
             if int(proba.argmax()) != record.best:
@@ -233,7 +236,7 @@ class Engine:
             "engine": {
                 "schema": msgspec.to_builtins(self.schema),
                 **self._teacher.state(),
-                "categories": self._columns.categories(),
+                **self._columns.state(),
                 "counts": msgspec.to_builtins(self.counts),
                 "revised_at": self._revised_at,
                 "waiting": self.waiting.state(),
@@ -263,10 +266,8 @@ class Engine:
         model = model_from_tree(tree, functions or {}, source)
         engine = cls(model, revisions=revisions, max_waiting=max_waiting, observe=False)
         if "engine" in tree:
-            try:
+            with snapshot.blaming(source):
                 engine._restore(tree["engine"])
-            except (LookupError, TypeError, ValueError, OverflowError) as error:
-                raise SnapshotError(f"{source} is malformed: {error!r}") from error
         if observe is not None:
             engine._teacher.observes = observe
         return engine
@@ -275,7 +276,7 @@ class Engine:
         learner = self._learner
         self.schema = msgspec.convert(state["schema"], Schema)
         self._teacher.restore(state)
-        self._columns = OneHotColumns(msgspec.convert(state["categories"], dict[str, list[str]]))
+        self._columns = stored_columns(learner, state)
         self.counts = msgspec.convert(state["counts"], Counts)
         self._revised_at = whole_number("the step of the last revision", state["revised_at"], 0)
         classes, latest = len(learner.labels), learner.clock.latest

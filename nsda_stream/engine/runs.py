@@ -120,7 +120,24 @@ def table_of(
         0.0,
         observes=observes,
         positions=positions,
+        texts=_texts_of(work, run),
     )
+
+
+def _texts_of(work: Work, run: Run) -> dict[str, list[str | None]]:
+    start, size = run.start, run.stop - run.start
+    texts = {name: list(column[start : run.stop]) for name, column in work.columns.texts.items()}
+    for column in texts.values():
+        for index, origin in run.within.items():
+            column[index - start] = column[origin - start]
+        for index in run.stored:
+            column[index - start] = None
+    for index, record in run.stored.items():
+        for name, text in record.texts.items() if record.texts else ():
+            if name not in texts:
+                texts[name] = [None] * size
+            texts[name][index - start] = text
+    return texts
 
 
 def _with_stored(names: tuple[str, ...], own: Floats, run: Run) -> tuple[tuple[str, ...], Floats]:

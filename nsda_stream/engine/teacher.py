@@ -5,14 +5,16 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from nsda_stream.arrays import Bools
+from nsda_stream.arrays import Floats
 from nsda_stream.checks import flag, whole_number
 from nsda_stream.clock import Stamp
+from nsda_stream.dynamics.protocol import NO_CLASS
 from nsda_stream.engine.counts import Counts
 from nsda_stream.engine.time_guard import TimeGuard, Verdict
 from nsda_stream.engine.waiting import Features
-from nsda_stream.learner import Learner
+from nsda_stream.learner import Answers, Learner, Table
 from nsda_stream.records.batch import label_text
 
 
@@ -96,10 +98,12 @@ class Teacher:
         elif leaped and stamp > self.guard.clock:
             return
         elif label is not None:
-            self._learner.learn(x, self.model_label(label), self._stamp(stamp), 1.0, at)
+            self._learner.learn(
+                self._as_read(x), self.model_label(label), self._stamp(stamp), 1.0, at
+            )
             self.records_since_label = 0
         elif self.is_observing:
-            self._learner.observe(x, self._stamp(stamp))
+            self._learner.observe(self._as_read(x), self._stamp(stamp))
 
     def try_to_teach(self, x: Features, label: str | None, stamp: float, *, leaped: bool) -> bool:
         """As `teach`, where a refusal is no fault of the record at hand; returns False for one."""
@@ -109,12 +113,30 @@ class Teacher:
             return False
         return True
 
-    def count_run(self, labelled: Bools) -> None:
-        """Note the rows that the learner took in one call, and which of them were `labelled`."""
+    def answer(self, x: Features, position: float) -> Floats:
+        """The probabilities (classes,) for the record `x` at `position`."""
+        return self._learner.answer(self._as_read(x), position)
+
+    def run(self, table: Table) -> Answers:
+        """Have a run of records answered and taught, up to the first that is refused."""
+        features = self._learner.features
+        if features.reading.absent_is_zero:
+            coded = features.reading.categorical.union(features.categories, table.texts)
+            blanks = [math.nan if name in coded else 0.0 for name in table.names]
+            table = table._replace(values=np.where(np.isnan(table.values), blanks, table.values))
+        answers = self._learner.run(table, stop_at_refusal=True)
+        labelled = table.label_codes[: min(answers.refused, default=None)] != NO_CLASS
         if labelled.any():
             self.records_since_label = int(labelled[::-1].argmax())
         else:
             self.records_since_label += len(labelled)
+        return answers
+
+    def _as_read(self, x: Features) -> Features:
+        """A batch has NaN for an absent field, which such a model must not take for missing."""
+        if self._learner.features.reading.absent_is_zero:
+            return {name: value for name, value in x.items() if value == value}
+        return x
 
     def state(self) -> dict[str, Any]:
         """Its entries in the engine's tree."""

@@ -161,8 +161,10 @@ def test_a_refused_record_gives_a_reason_and_no_message():
     assert [source for source, _, _ in outcome.messages()] == [*range(30), *range(31, 40)]
 
 
-def test_categories_are_encoded_up_to_a_limit():
-    engine = Engine(NSDAClassifier(), Schema(categorical=("site",)))
+def test_a_model_with_one_hot_columns_gets_more_up_to_a_limit():
+    model = NSDAClassifier()
+    model.learn_one({"site=a": 1}, "a")
+    engine = Engine(model, Schema(categorical=("site",)))
     messages = feed(engine, [{"site": site, "label": site} for site in "abbac" * 20])
     assert [message.prediction for message in messages[50:]] == list("abbac" * 10)
     feed(engine, [{"site": str(index), "label": "a"} for index in range(200)])

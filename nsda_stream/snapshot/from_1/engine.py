@@ -8,6 +8,7 @@ def upgrade_engine(engine: dict[str, Any], tree: dict[str, Any]) -> None:
     lesson = engine.pop("leap_lesson")
     engine["deferred"] = lesson and dict(zip(("features", "label", "stamp"), lesson, strict=True))
     engine["observes"] = False
+    engine["is_text"] = None  # it keeps its one-hot columns
     engine["records_since_label"] = 0
     engine["counts"]["early_labels"] = 0
     engine["joiner"] = {"early": {}, "settled": [], "label_fields": []}
