@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from nsda_stream import NSDAClassifier, snapshot
 from nsda_stream.classifier import learner_of
-from nsda_stream.dynamics import Linear
+from nsda_stream.dynamics import Adaptive, Linear
 from nsda_stream.dynamics.protocol import OBSERVED
 from nsda_stream.engine.core import Engine
 from nsda_stream.records.decoding import decode_dicts
@@ -61,6 +61,28 @@ def test_a_late_label_is_learned_where_its_record_was_observed(timed, size):
         feed(engine, records[start : start + size])
     observed = [(None, n, [n]) for n in range(1, 40)]
     assert told(engine) == [("x", 0, [0]), *observed, *(("x", n, [n]) for n in range(39, 20, -1))]
+
+
+@pytest.mark.parametrize("dynamics", [Adaptive(), Linear()], ids=["adaptive", "linear"])
+@pytest.mark.parametrize("timed", [False, True])
+def test_the_engine_observes_as_the_classifier_does(dynamics, timed):
+    model, expected, records, owed = NSDAClassifier(dynamics=dynamics), [], [], []
+    for number, x in enumerate(labelled(240)):
+        label, t = x.pop("label"), number if timed else None
+        expected.append(model.predict_proba_one(x, t=t))
+        records.append(x | {"id": number, "time": t, "label": label if number < 60 else None})
+        if number < 60:
+            model.learn_one(x, label, t=t)
+        else:
+            model.observe_one(x, t=t)
+            owed += [(number, x, label, t)] * (number % 3 == 0)
+        if len(owed) > 5:
+            earlier, x, label, t = owed.pop(number % 2)
+            model.learn_one(x, label, t=t)
+            records.append({"id": earlier, "label": label})
+    engine = Engine(NSDAClassifier(dynamics=dynamics), observe=True)
+    messages = feed(engine, records[:150]) + feed(reopened(engine), records[150:])
+    assert [message.proba for message in messages] == expected
 
 
 def test_without_observing_a_late_label_without_a_time_is_the_next_step():
