@@ -18,7 +18,7 @@ from nsda_stream.kafka.progress import PartitionProgress
 from nsda_stream.kafka.recipe import Recipe
 from nsda_stream.kafka.restore import Restored, accept_gap, name_of
 from nsda_stream.kafka.settings import Settings
-from nsda_stream.kafka.state import Archive, Budget, Checkpoint, Origin, StateRecord
+from nsda_stream.kafka.state import Budget, Checkpoint, Origin, StateRecord
 from nsda_stream.kafka.writer import Commit
 from nsda_stream.records.registry import RegistryUnavailableError
 
@@ -69,7 +69,7 @@ class Partition:
         self._noted: Mark | None = None
         self._snapshot_mark = self._mark if restored.is_stored else None
         self._may_answer = restored.is_stored
-        self._is_archive_new = False
+        self._has_lost_state = False
         self._snapshot_at = self._snapshot_began = self._snapshot_cost = 0.0
         self._registry_retry_at = self._dead_letter_notice_at = 0.0
         self._watch, self._unlabelled = Watch(), 0
@@ -141,7 +141,7 @@ class Partition:
 
     def store_anew(self) -> None:
         """Write a whole snapshot before any more answers, since the state topic has lost it."""
-        self._archive, self._is_archive_new, self._order = Archive(), True, []
+        self._has_lost_state = True
         self._require_snapshot()
 
     def answer(self, limit: int, budget: Budget | None, *, last: bool = False) -> int:
@@ -207,7 +207,7 @@ class Partition:
         if (manifest := checkpoint.manifest) is not None:
             passed = (manifest.mark.offset, manifest.mark.labels or 0)
             self._order = [step for step in self._order if step > passed]
-            self._may_answer = True  # once this work is committed
+            self._may_answer = not self._has_lost_state  # once this work is committed
             cost = self._snapshot_cost + self._models.packing_seconds
             pause = max(self._settings.snapshot_every, cost / _SNAPSHOT_SHARE)
             self._snapshot_at = self._snapshot_began + pause
@@ -224,8 +224,8 @@ class Partition:
             labels_topic=settings.labels_topic,
             labels_topic_id=None if standing.labels is None else standing.labels.topic_id,
         )
-        self._archive.begin(origin, *self._models.snapshot(everything=self._is_archive_new))
-        self._is_archive_new = False
+        self._archive.begin(origin, *self._models.snapshot(everything=self._has_lost_state))
+        self._has_lost_state = False
         self._snapshot_cost = time.monotonic() - self._snapshot_began
 
     def _work(self, results: Results, checkpoint: Checkpoint | None) -> Work:

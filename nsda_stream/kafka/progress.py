@@ -34,7 +34,7 @@ class PartitionProgress:
 
     def warn(self, kind: str, text: str | None) -> None:
         """Set the warning of this `kind` to `text`, or clear it. Its start and end are logged."""
-        if text is not None:
+        if text:
             if kind not in self.warnings:
                 log.warning("%s: %s", self.name, text)
             self.warnings = self.warnings | {kind: text}

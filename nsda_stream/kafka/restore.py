@@ -75,6 +75,10 @@ def restore(
         raise ServiceError(
             f"cannot restore {name}: {error}. A new --group starts with new models"
         ) from error
+    has_same_labels = manifest is not None and manifest.labels_topic == settings.labels_topic
+    note = standing.note
+    if has_same_labels and note and standing.labels and standing.labels.committed is None:
+        standing = standing._replace(labels=standing.labels._replace(committed=note.labels))
     plans = _plan(number, settings, manifest, standing)
     gaps = [(name_of(number, topic), plan.gap) for topic, plan in plans.items() if plan.gap]
     gaps += [(name, gap) for gap in _other_gaps(settings, manifest, models, standing)]
@@ -86,8 +90,7 @@ def restore(
         for (topic, plan), each in zip(plans.items(), found, strict=True)
     ]
     offset, labels, *_ = [*(plan.target for plan in plans.values()), 0]
-    reading, note = Inboxes(*inboxes), standing.note
-    has_same_labels = manifest is not None and manifest.labels_topic == settings.labels_topic
+    reading = Inboxes(*inboxes)
     is_current = manifest is not None and manifest.format == FORMAT_VERSION
     order = [*order, *(note.order if note else ())] if has_same_labels else []
     is_as_committed = not gaps and all(

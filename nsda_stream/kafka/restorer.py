@@ -169,18 +169,18 @@ class Restorer:
         widths = [note.first_width or max(notes) + 1 for note in notes.values()]
         first_width = min(widths, default=view.widths[settings.input])
 
-        def found(name: str, number: int, offset: int | None, is_ours: bool) -> Found:
-            place = TopicPartition(name, number)
+        def found(name: str, number: int, committed: Any, is_ours: bool) -> Found:
+            place, offset = TopicPartition(name, number), committed and committed.offset
             return Found(starts[place], ends[place], view.ids[name], offset, is_ours)
 
         standings = {}
         for number, committed in stable.items():
             note, labels = note_of(committed), None
             if settings.labels_topic is not None:
-                noted, own = note and note.labels, self._committed(settings.labels_topic, number)
-                offset = noted if own is None else own.offset
-                labels = found(settings.labels_topic, number, offset, offset == noted)
-            own = found(settings.input, number, committed and committed.offset, note is not None)
+                own = self._committed(settings.labels_topic, number)
+                is_ours = note is not None and (own is None or own.offset == note.labels)
+                labels = found(settings.labels_topic, number, own, is_ours)
+            own = found(settings.input, number, committed, note is not None)
             standings[number] = Standing(own, labels, committed, note, first_width)
         return standings
 

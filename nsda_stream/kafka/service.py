@@ -60,14 +60,20 @@ def load_kernels() -> None:
 class Service:
     """The loop of `nsda serve`: it answers the records of a topic, and learns their labels.
 
-    Args:
-        settings: The topics, the group and the options.
-        model: Each partition or key that has no state yet starts from a copy of this. By default
-            it is `NSDAClassifier()`.
-        records: What the fields mean: the keys of a config file's `[records]` table.
+    Parameters
+    ----------
+    settings
+        The topics, the group and the options.
+    model
+        Each partition or key that has no state yet starts from a copy of this. By default it is
+        `NSDAClassifier()`.
+    records
+        What the fields mean: the keys of a config file's `[records]` table.
 
-    Raises:
-        ValueError: A setting is wrong. No broker is asked before `run`.
+    Raises
+    ------
+    ValueError
+        If a setting is wrong. No broker is asked before `run`.
     """
 
     def __init__(
@@ -105,7 +111,9 @@ class Service:
     def status(self) -> dict[str, Any]:
         """What /health shows, as plain data. For any thread.
 
-        Returns:
+        Returns
+        -------
+        dict
             `healthy`, `degraded` and `warnings`; totals since the start, such as `records` and
             `predictions`; and under `partitions` the phase, offset, lag and counts of each.
         """

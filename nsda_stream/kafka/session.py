@@ -127,10 +127,8 @@ class Session:
             partition.refresh_counts()
         for number, progress in self._progress.partitions.items():
             places = (TopicPartition(topic, number) for topic in self._settings.topics.values())
-            down = [each.topic for each in places if self._is_down(each)]
-            progress.warn(
-                "no_leader", f"waiting for a leader in {', '.join(down)}" if down else None
-            )
+            down = " and ".join(each.topic for each in places if self._is_down(each))
+            progress.warn("no_leader", down and f"it is missing, or has no leader, in {down}")
 
     def _is_down(self, place: TopicPartition) -> bool:
         settings, width = self._settings, self._view.widths[place.topic]

@@ -17,6 +17,7 @@ from kafka.record.default_records import DefaultRecordBatch
 
 T = TypeVar("T")
 
+_AUTO_CREATE = "allow_auto_create_topics"
 _LOOKUP_PAUSE_MS = 50  # the cluster names a dead coordinator for several seconds more
 
 
@@ -62,6 +63,8 @@ class Network:
     def __call__(self, **config: Any) -> Any:
         self._client = KafkaNetClient(**config)
         manager = self._client._manager
+        # The client ignores this setting, and so has the broker create a topic that was deleted.
+        manager.cluster.config[_AUTO_CREATE] = config.get(_AUTO_CREATE, False)
         connect, build_transport = manager._connect, manager._build_transport
 
         async def connect_and_watch(node: Any, connection: Any, **options: Any) -> None:

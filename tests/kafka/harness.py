@@ -142,6 +142,12 @@ class Pipeline:
             wanted = {"num_partitions": partitions, "replication_factor": replicas}
             admin.create_topics({topic: wanted | {"configs": configs}}, wait_for_metadata=True)
 
+    def recreate(self, topic, **configs):
+        with self.clients.admin() as admin:
+            admin.delete_topics([topic])
+            wait_for(lambda: not partition_count(admin, topic), "the topic to go")
+        self.create(topic, **configs)
+
     def widen_input(self, partitions):
         with self.clients.admin() as admin:
             admin.create_partitions({self.input: partitions})
@@ -235,12 +241,13 @@ class Pipeline:
         service.stop()
         return self.answers()
 
-    def wait_for_commit(self, offset, service):
+    def wait_for_commit(self, offset, service, topic=None):
         with self.clients.admin() as admin:
 
             def reached():
-                offsets = admin.list_group_offsets(self.group)[self.group].values()
-                return any(each.offset >= offset for each in offsets) or service.check_alive()
+                offsets = admin.list_group_offsets(self.group)[self.group].items()
+                own = (each.offset for place, each in offsets if place[0] == (topic or self.input))
+                return max(own, default=-1) >= offset or service.check_alive()
 
             wait_for(reached, f"a commit of offset {offset}")
 

@@ -16,7 +16,6 @@ from nsda_stream.kafka.state import FORMAT_VERSION
 from tests.kafka.harness import Pipeline
 from tests.kafka.streams import essence
 
-PATH = Path(__file__).with_name("state_format_1.json")
 CUT = 24
 KEYS = [b"pump" if number % 3 else b"fan" for number in range(41)]
 STREAM = [
@@ -25,6 +24,10 @@ STREAM = [
     for n in range(40)
 ]
 STREAM.insert(28, {"id": 22, "label": 0})
+
+
+def path_of(version):
+    return Path(__file__).with_name(f"state_format_{version}.json")
 
 
 def serve(pipeline, name):
@@ -54,5 +57,4 @@ if __name__ == "__main__":
             name: record(Pipeline(broker.bootstrap, Path(folder)), name)
             for name in ("one_model", "per_key")
         }
-    target = PATH.with_name(f"state_format_{FORMAT_VERSION}.json")
-    target.write_text(json.dumps(fixture, indent=1) + "\n")
+    path_of(FORMAT_VERSION).write_text(json.dumps(fixture, indent=1) + "\n")

@@ -114,6 +114,26 @@ def test_metrics_and_health(pipeline):
     assert (get(port, "/health")[0], get(port, "/other")[0]) == (200, 404)
 
 
+def test_a_stream_that_does_no_good_shows_in_the_log_the_metrics_and_health(pipeline, caplog):
+    port = free_port()
+    pipeline.send([b"[1, 2]"] * 30 + [{"id": 1, "x": 1}] * 3)
+    service = pipeline.serve_here(metrics_port=port)
+    service.wait_until(lambda status: status["degraded"])
+    code, body = get(port, "/health")
+    (warning,) = json.loads(body)["warnings"]
+    assert "were dead letters, most often because the record is not a JSON object" in warning
+    assert warning in caplog.text
+    assert (code, get(port, "/health?strict")[0]) == (200, 503)
+    service.wait_until(lambda status: status["partitions"][0]["records_since_label"] == 3)
+    metrics = get(port, "/metrics")[1]
+    assert 'nsda_warning{kind="dead_letters",partition="0"} 1.0' in metrics
+    assert 'nsda_records_since_label{partition="0"} 3.0' in metrics
+    pipeline.send(sensor_stream(100))
+    service.wait_until(lambda status: not status["degraded"])
+    assert get(port, "/health?strict")[0] == 200
+    assert "nsda_degraded 0.0" in get(port, "/metrics")[1]
+
+
 def test_health_fails_until_a_broker_has_answered_and_the_rate_is_of_ten_seconds():
     progress, port = Progress(), free_port()
     with serving_metrics(progress, "127.0.0.1", port):

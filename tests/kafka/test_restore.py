@@ -1,9 +1,15 @@
 """A restore is exact, or it stops and says why."""
 
+import time
+
 import pytest
 
-from nsda_stream import NSDAClassifier
+from nsda_stream import NSDAClassifier, dynamics
+from nsda_stream.engine.core import Engine
+from nsda_stream.kafka.session import Session
 from nsda_stream.kafka.state import MANIFEST_KEY
+from nsda_stream.records.decoding import decode_dicts
+from nsda_stream.records.schema import Schema
 from tests.kafka.harness import wait_for
 from tests.kafka.streams import essence, replayed, sensor_stream
 
@@ -157,10 +163,56 @@ def test_an_idle_partition_is_snapshotted_once_and_old_chunks_go(pipeline):
     assert pipeline.live_state_keys() == {MANIFEST_KEY, *manifest.chunk_keys()}
 
 
-def test_partitions_added_to_the_input_get_models_and_state(pipeline):
-    served(pipeline, STREAM[:40])
-    pipeline.widen_input(2)
-    pipeline.send(STREAM, partition=1)
-    answers = pipeline.finish(pipeline.serve_here(), 140)
-    assert essence(each for each in answers if each["partition"]) == essence(replayed(STREAM))
-    assert pipeline.snapshot(1)[0].mark.offset == 100
+@pytest.mark.parametrize("per_key", [False, True])
+def test_observing_can_change_between_runs_and_stays_as_it_was_last_told(
+    pipeline, monkeypatch, per_key
+):
+    """No run ends with a snapshot, so the next relearns under the rule of the one before."""
+    monkeypatch.setattr(Session, "_save_all", lambda self: None)
+    stream = [
+        {name: value for name, value in record.items() if name != "label" or number % 50 < 25}
+        for number, record in enumerate(sensor_stream(200, late_labels=False))
+    ]
+    parts = [stream[start : start + 50] for start in range(0, 200, 50)]
+    model = NSDAClassifier(dynamics.Linear(A=1, Q=0.01, R=0.5, mean0=0, cov0=4))
+
+    def oracle(*observes):
+        tree, answers = Engine(model).tree(), []
+        for part, observe in zip(parts, observes, strict=True):
+            engine = Engine.from_tree(tree, "the oracle", observe=observe)
+            (batch,), _ = decode_dicts(part, Schema(), range(50))
+            answers += [message.proba for _, _, message in engine.process(batch).messages()]
+            tree = engine.tree()
+        return answers
+
+    for part, observe in zip(parts, [None, True, None, False], strict=True):
+        *_, last = pipeline.send(part)
+        service = pipeline.serve_here(model, observe=observe, per_key=per_key)
+        service.wait_for_offset(last + 1)
+        service.stop()
+    answers = [each["proba"] for each in pipeline.answers()]
+    assert answers == oracle(False, True, True, False) != oracle(False, True, False, False)
+
+
+@pytest.mark.usefixtures("apache")
+def test_a_restore_waits_for_a_strangers_open_transaction_on_the_state_topic(pipeline):
+    """Committed snapshots lie behind it, and the input before them is gone."""
+    served(pipeline, STREAM[:20])
+    running = pipeline.serve_here()
+    running.wait_for_offset(20)
+    stranger = {"transactional_id": f"{pipeline.group}-stranger", "transaction_timeout_ms": 600_000}
+    with pipeline.clients.producer(**stranger) as producer:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(pipeline.state, b"junk", MANIFEST_KEY, partition=0).get()
+        pipeline.send(STREAM[20:60])
+        running.wait_for_offset(60)
+        running.stop()
+        pipeline.delete_input_before(60)
+        service = pipeline.serve_here()
+        service.wait_until(lambda status: status["partitions"])
+        time.sleep(2)
+        assert service.service.status()["partitions"][0]["phase"] == "restoring"
+        producer.abort_transaction()
+    pipeline.send(STREAM[60:])
+    assert essence(pipeline.finish(service, 100)) == essence(replayed(STREAM))

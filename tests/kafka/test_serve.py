@@ -93,6 +93,23 @@ def test_each_kind_of_bad_record_is_reported_and_touches_no_model(pipeline):
     assert "goes to " + pipeline.dead_letters in service.output
 
 
+def test_headers_go_on_to_predictions_and_dead_letters_but_for_our_own(pipeline):
+    trace = ("traceparent", b"00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")
+    headers = [
+        trace,
+        ("nsda-fields", b"{}"),
+        ("tag", b"1"),
+        ("huge", b"x" * 900_000),
+        ("tag", b"2"),
+    ]
+    pipeline.send([{"x": 1}, b"junk"], headers=headers)
+    pipeline.send([{"x": 2}])
+    pipeline.finish(pipeline.serve_here(), 2)
+    passed = [trace, ("tag", b"1"), ("tag", b"2")]
+    assert [each.headers for each in pipeline.raw(pipeline.output)] == [passed, []]
+    assert [each.headers for each in pipeline.raw(pipeline.dead_letters)] == [passed]
+
+
 def test_one_record_dated_years_ahead_makes_no_later_one_late(pipeline):
     good = sensor_stream(120, late_labels=False)
     pipeline.send([*good[:60], good[60] | {"id": "wrong", "time": "2031-03-01"}, *good[60:]])
@@ -139,6 +156,37 @@ def test_per_key_each_key_equals_its_own_replay_across_a_crash(pipeline):
         own = [each for each in answers if pairs[each["offset"]][0] == key]
         assert essence(own) == essence(replayed(stream))
     assert ["limit of 3 keys" in each["reason"] for each in pipeline.letters()] == [True]
+
+
+def test_a_snapshot_writes_only_the_keys_that_changed_and_idle_keys_stay_packed(pipeline):
+    keys = [b"%d" % number for number in range(30)]
+    pipeline.send(STREAM[:1] * 30, keys=keys)
+    pipeline.finish(pipeline.serve_here(per_key=True), 30)
+    before = len(pipeline.raw(pipeline.state))
+    pipeline.send(STREAM[1:3], keys=[b"7", b"7"])
+    service = pipeline.serve_here(per_key=True)
+    service.wait_for_offset(32)
+    assert service.service.status()["partitions"][0]["open_models"] <= 1
+    idle = {"models": 30, "open_models": 0, "records_since_label": 0}
+    service.wait_until(lambda status: idle.items() <= status["partitions"][0].items())
+    assert essence(pipeline.finish(service, 32)[30:]) == essence(replayed(STREAM[:3])[1:])
+    written = [each.key for each in pipeline.raw(pipeline.state)[before:] if each.value]
+    assert [key for key in written if key.startswith(b"model/")] == [b"model/3/0/7"]
+
+
+def test_a_silent_key_gives_up_its_place_and_a_restore_agrees(pipeline):
+    """One record a second: the pump stops, the fan takes its place, and then the reverse."""
+    stream = sensor_stream(240, late_labels=False)
+    keys = [b"pump"] * 60 + [b"lamp"] * 60 + [b"fan"] * 60 + [b"pump"] * 60
+    pipeline.send(stream, keys=keys)
+    options = ("--per-key", "--max-keys", 2, "--key-ttl", "30s")
+    pipeline.serve(*options, "--batch-size", 20, fault="kill:_send_offset").killed()
+    service = pipeline.serve_here(per_key=True, max_keys=2, key_ttl="30s")
+    service.wait_until(lambda status: status["partitions"].get(0, {}).get("dropped_keys") == 3)
+    lives = [answer for n in range(0, 240, 60) for answer in replayed(stream[n : n + 60])]
+    assert essence(pipeline.finish(service, 240)) == essence(lives)
+    models = [key for key in pipeline.live_state_keys() if key.startswith(b"model/")]
+    assert [key.rpartition(b"/")[2] for key in models] == [b"pump"]
 
 
 def test_a_snapshot_over_the_brokers_limit_is_split_and_restores_exactly(pipeline):

@@ -10,12 +10,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kafka import OffsetAndMetadata, TopicPartition
+from kafka.errors import ProducerFencedError
 
 from nsda_stream.engine.outcome import Message
 from nsda_stream.errors import SnapshotError
 from nsda_stream.kafka import state, wire
 from nsda_stream.kafka.note import Mark
+from nsda_stream.kafka.workarounds import close_producer, wait_out_joins
 from tests.kafka import state_fixture
+from tests.kafka.harness import wait_for
 from tests.kafka.streams import essence
 
 
@@ -88,22 +92,64 @@ def test_damage_and_newer_formats_are_named(key, value, reason):
         read([*records, (records[1][0] if key == "chunk" else key, value)])
 
 
-@pytest.mark.parametrize("name", ["one_model", "per_key"])
-def test_state_format_1_still_restores(pipeline, name):
-    stored = json.loads(state_fixture.PATH.read_text())[name]
+def plant(pipeline, stored):
+    """Put a fixture's state and offset in place, as if its release had run on these topics."""
     records = {key.encode(): base64.b64decode(value) for key, value in stored["state"].items()}
     manifest = json.loads(records[b"manifest"]) | {"group": pipeline.group, "topic": pipeline.input}
+    manifest.pop("topic_id", None)
     records[b"manifest"] = json.dumps(manifest).encode()
     pipeline.create(pipeline.state, cleanup_policy="compact")
     pipeline.send(list(records.values()), keys=list(records), topic=pipeline.state)
-    pipeline.send(state_fixture.STREAM, keys=state_fixture.KEYS)
     pipeline.set_offset(state_fixture.CUT, stored["note"])
-    service = state_fixture.serve(pipeline, name)
-    service.wait_for_offset(len(state_fixture.STREAM))
+
+
+def assert_it_goes_on(pipeline, name, stored):
+    """In two runs, so that what the first wrote is read as well."""
+    for part in (slice(0, state_fixture.CUT + 2), slice(state_fixture.CUT + 2, None)):
+        *_, last = pipeline.send(state_fixture.STREAM[part], keys=state_fixture.KEYS[part])
+        service = state_fixture.serve(pipeline, name)
+        service.wait_for_offset(last + 1)
+        service.stop()
     answers, expected = essence(pipeline.answers()), stored["later_answers"]
     assert len(answers) == len(expected) > 10
     for answer, old in zip(answers, expected, strict=True):
         assert answer == old | {"proba": pytest.approx(old["proba"], abs=1e-9)}
+    assert pipeline.snapshot()[0].format == state.FORMAT_VERSION
+
+
+@pytest.mark.parametrize("name", ["one_model", "per_key"])
+@pytest.mark.parametrize("version", range(1, state.FORMAT_VERSION + 1))
+def test_each_state_format_still_restores(pipeline, version, name):
+    stored = json.loads(state_fixture.path_of(version).read_text())[name]
+    plant(pipeline, stored)
+    assert_it_goes_on(pipeline, name, stored)
+
+
+@pytest.mark.usefixtures("apache")
+def test_a_transaction_and_a_member_that_release_0_1_left_behind_hold_nothing_up(pipeline):
+    """Neither would time out before the test does, and the transaction can no longer commit."""
+    stored = json.loads(state_fixture.path_of(1).read_text())["per_key"]
+    plant(pipeline, stored)
+    pipeline.create(pipeline.output)
+    static = {"group_instance_id": "one", "session_timeout_ms": 600_000}
+    with pipeline.clients.consumer(group_id=pipeline.group, **static) as member:
+        wait_out_joins(member)
+        member.subscribe([pipeline.input])
+        wait_for(lambda: member._coordinator.poll(1000) and member.assignment(), "a join")
+    name = f"{pipeline.group}:{pipeline.input}:0:1"
+    producer = pipeline.clients.producer(transactional_id=name, transaction_timeout_ms=600_000)
+    try:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(pipeline.output, b"{}").get()
+        producer.send(pipeline.state, b"junk", state.MANIFEST_KEY).get()
+        offsets = {TopicPartition(pipeline.input, 0): OffsetAndMetadata(30, "", -1)}
+        producer.send_offsets_to_transaction(offsets, pipeline.group)
+        assert_it_goes_on(pipeline, "per_key", stored)
+        with pytest.raises(ProducerFencedError):
+            producer.commit_transaction()
+    finally:
+        close_producer(producer)
 
 
 def test_an_answer_too_large_for_a_broker_keeps_its_likeliest_classes():
