@@ -7,8 +7,6 @@ trajectories drawn backwards have their pairs under that same weight, so each of
 
 from typing import NamedTuple
 
-import numpy as np
-
 from nsda_stream.arrays import Floats
 from nsda_stream.inference.groups import Group
 from nsda_stream.inference.smc.cloud import Cloud, FilterStatus
@@ -48,10 +46,6 @@ def draw_trajectories(
     last = max(rows_at)
     cloud_at = {k: c for k, c in enumerate(clouds, window.start) if c is not None and k <= last}
     paths = min(max(draws // len(cloud_at), _FEWEST_PATHS), settings.particles)
-    rng = settings.streams.at(last, Purpose.EXPECTATION)
-    backward = simulate_backward(model_at, lambda _: rng, list(cloud_at.values()), last, paths)
-    chosen = dict(zip(reversed(cloud_at), backward, strict=True))
-    points = {k: cloud.points.take(chosen[k], axis=1) for k, cloud in cloud_at.items()}
 
     # A few wild steps are the data's fault, and would ruin the estimates. Many are the model's.
     lost = {k for k in rows_at if cloud_at[k].lost}
@@ -59,12 +53,17 @@ def draw_trajectories(
     if len(set_aside) >= max(3, 0.05 * len(rows_at)):
         set_aside = set()
     counts_restarts = 2 * len(lost) > len(rows_at)
-    noise = {
-        k: np.subtract(points[k], cloud.predicted.take(chosen[k - 1], axis=1))
-        for k, cloud in cloud_at.items()
-        if k - 1 in cloud_at and cloud.predicted is not None
-        if counts_restarts
-        or (cloud.ancestors is not None and cloud_at[k - 1].status is not FilterStatus.RESTARTED)
-    }
+
+    rng = settings.streams.at(last, Purpose.EXPECTATION)
+    backward = simulate_backward(model_at, lambda _: rng, list(cloud_at.values()), last, paths)
+    points: dict[int, Floats] = {}
+    noise: dict[int, Floats] = {}
+    for (k, cloud), chosen in zip(reversed(cloud_at.items()), backward, strict=True):
+        points[k], later = cloud.points.take(chosen, axis=1), cloud_at.get(k + 1)
+        if later is None or later.predicted is None:
+            continue
+        is_restart = later.ancestors is None or cloud.status is FilterStatus.RESTARTED
+        if counts_restarts or not is_restart:
+            noise[k + 1] = points[k + 1] - later.predicted.take(chosen, axis=1)
     rows = [(k, group) for k in rows_at if k not in set_aside for group in rows_at[k]]
     return Trajectories(points, noise, rows)

@@ -20,6 +20,8 @@ from nsda_stream.inference.smc.random_streams import antithetic_about
 from nsda_stream.inference.smc.resampling import systematic_at
 from nsda_stream.jit.compiled import fast_kernel, kernel
 
+_NEGLIGIBLE = -50.0  # a log weight that is lost in rounding beside the largest
+
 
 def look_ahead(
     observation: WhitenedObservation, predicted: Floats, mixing: Floats | None
@@ -92,7 +94,7 @@ def adapted_step(
     for n in range(len(weights)):
         peak = max(peak, weights[n])
     for n in range(len(weights)):
-        weights[n] = math.exp(weights[n] - peak)
+        weights[n] = 0.0 if weights[n] - peak < _NEGLIGIBLE else math.exp(weights[n] - peak)
         total += weights[n]
         squares += weights[n] * weights[n]
     if not (nearest < reach * reach and total >= 1):

@@ -33,7 +33,7 @@ class RandomStreams:
         self._start["buffer"] = self._start["buffer"].tolist()  # lists are quicker to set
         self._start["state"]["key"] = self._start["state"]["key"].tolist()
         self._generator = np.random.Generator(self._bits)
-        self._kept: dict[tuple[int, int], tuple[float, Floats, bool]] = {}
+        self._kept: dict[tuple[int, int], Floats] = {}
         self._newest = self._looked_back_at = -math.inf
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,36 +45,36 @@ class RandomStreams:
         self._bits.state = self._start
         return self._generator
 
-    def uniform_then_normals(self, step: int, shape: tuple[int, int]) -> tuple[float, Floats]:
-        """What the forward block of `step` gives: a uniform, then read-only normals of `shape`."""
-        uniform, normals, _ = self._drawn(step, shape[0] * shape[1])
-        return uniform, normals[1:].reshape(shape)
-
     def normals(self, step: int, shape: tuple[int, int]) -> Floats:
-        """The read-only normals of `shape` that the forward block of `step` starts with."""
-        _, normals, is_aligned = self._drawn(step, shape[0] * shape[1])
-        if is_aligned:
-            return normals[:-1].reshape(shape)
-        return self.at(step, Purpose.FORWARD).standard_normal(shape)
+        """The normals of `shape` that the forward block of `step` starts with. Read them only."""
+        return self._normals(step, shape[0] * shape[1])[:-1].reshape(shape)
 
-    def _drawn(self, step: int, size: int) -> tuple[float, Floats, bool]:
-        """The block's first uniform, its first normal followed by those after the uniform, and
-        whether that is one run of normals. It nearly always is: each takes one word of the block.
+    def uniform_then_normals(self, step: int, shape: tuple[int, int]) -> tuple[float, Floats]:
+        """The uniform that the same block starts with instead, and the normals that follow it.
+
+        A uniform takes one word of the block. So does nearly every normal, and if the first one
+        did, these are the same normals less that one.
         """
+        normals = self._normals(step, shape[0] * shape[1])[1:]
+        rng = self.at(step, Purpose.FORWARD)
+        uniform = rng.random()
+        if len(normals) and (first := rng.standard_normal()) != normals[0]:
+            normals = np.append(first, rng.standard_normal(len(normals) - 1))
+        return uniform, normals.reshape(shape)
+
+    def _normals(self, step: int, size: int) -> Floats:
+        """One more than `size`."""
         if step < self._newest - 1:
             self._looked_back_at = self._newest
-        drawn = self._kept.get((step, size))
-        if drawn is None:
-            normals = np.empty(size + 1)
-            normals[0], second = self.at(step, Purpose.FORWARD).standard_normal(2)
-            uniform = self.at(step, Purpose.FORWARD).random()
-            self._generator.standard_normal(out=normals[1:])
+        normals = self._kept.get((step, size))
+        if normals is None:
             self._newest = max(self._newest, step)
             looks_back = self._newest - self._looked_back_at < self._steps_kept
             while len(self._kept) >= (self._steps_kept if looks_back else 2):
                 del self._kept[next(iter(self._kept))]
-            drawn = self._kept[step, size] = uniform, normals, second in normals[1:2]
-        return drawn
+            normals = self.at(step, Purpose.FORWARD).standard_normal(size + 1)
+            self._kept[step, size] = normals
+        return normals
 
 
 def pairs_in(count: int) -> int:
