@@ -15,7 +15,7 @@ from nsda_stream.engine import runs
 from nsda_stream.engine.columns import NativeColumns, new_columns, stored_columns
 from nsda_stream.engine.counts import Counts
 from nsda_stream.engine.joining import Joiner
-from nsda_stream.engine.outcome import Outcome, Revision, message
+from nsda_stream.engine.outcome import Message, Outcome, Revision
 from nsda_stream.engine.teacher import Teacher
 from nsda_stream.engine.work import Work
 from nsda_stream.records.batch import Batch, Change, label_text
@@ -227,7 +227,9 @@ class Engine:
                 continue
             if int(proba.argmax()) != record.best:
                 record.best = int(proba.argmax())
-                revised = message("revision", record.id, record.tag, self.labels, proba.tolist())
+                answer = dict(zip(self.labels, proba.tolist(), strict=True))
+                likeliest = self.labels[record.best]
+                revised = Message("revision", record.id, record.tag, likeliest, answer)
                 work.revisions.append(Revision(index, record.source, record.key, revised))
 
     def tree(self) -> dict[str, Any]:

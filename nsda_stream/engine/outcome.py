@@ -34,18 +34,6 @@ class Revision(NamedTuple):
     message: Message
 
 
-def message(
-    kind: Literal["prediction", "revision"],
-    record_id: str | int | None,
-    tag: Any,
-    labels: Sequence[str],
-    proba: list[float],
-) -> Message:
-    """The message for one answer. `proba` covers the first of `labels`: those known at the time."""
-    best = labels[proba.index(max(proba))] if proba else None
-    return Message(kind, record_id, tag, best, dict(zip(labels, proba, strict=False)))
-
-
 @dataclass(frozen=True)
 class Outcome:
     """Row i of each array is about record i of the batch.
@@ -83,18 +71,21 @@ class Outcome:
         ids = [None] * size if batch.ids is None else batch.ids
         keys = [None] * size if batch.keys is None else batch.keys
         proba, known, too_old = self.proba.tolist(), self.known.tolist(), self.too_old.tolist()
-        sources = batch.sources.tolist()
+        tags = list(map(batch.tag, range(size))) if batch.tags is None else batch.tags
+        sources, labels = batch.sources.tolist(), self.labels
+        best = self.proba.argmax(axis=1).tolist() if labels else []
         revisions: dict[int, list[tuple[int, bytes | None, Message]]] = {}
         for revision in self.revisions:
             revisions.setdefault(revision.after, []).append(revision[1:])
         messages = []
         for index, has_features in enumerate(batch.has_features.tolist()):
             if has_features and index not in self.refused:
-                answer = proba[index][: known[index]]
-                prediction = message(
-                    "prediction", ids[index], batch.tag(index), self.labels, answer
+                count = known[index]
+                answer = dict(zip(labels, proba[index][:count], strict=False))
+                likeliest = labels[best[index]] if count else None
+                prediction = Message(
+                    "prediction", ids[index], tags[index], likeliest, answer, too_old[index]
                 )
-                prediction.too_old = too_old[index]
                 messages.append((sources[index], keys[index], prediction))
             if index in revisions:
                 messages.extend(revisions[index])

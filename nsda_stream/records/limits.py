@@ -18,12 +18,11 @@ TOO_MANY_FIELDS = (
 )
 
 
-def check_size(data: bytes) -> None:
-    """Raise ValueError if the message `data` has too many bytes."""
-    if len(data) > MAX_RECORD_BYTES:
-        raise ValueError(
-            f"the record is too large: {len(data)} bytes, and the limit is {MAX_RECORD_BYTES}"
-        )
+def too_large(data: bytes) -> ValueError:
+    """The error for the message `data`, which has more than MAX_RECORD_BYTES."""
+    return ValueError(
+        f"the record is too large: {len(data)} bytes, and the limit is {MAX_RECORD_BYTES}"
+    )
 
 
 def check_length(text: str, what: str) -> str:

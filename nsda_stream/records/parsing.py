@@ -6,14 +6,15 @@ from typing import Any
 
 import msgspec
 
-from nsda_stream.records.limits import TOO_DEEP, check_size
+from nsda_stream.records.limits import MAX_RECORD_BYTES, TOO_DEEP, too_large
 
 _decode_json = msgspec.json.Decoder().decode
 
 
 def parse_json(data: bytes) -> Any:
     """The value in the message or line `data`, or a ValueError that says why there is none."""
-    check_size(data)
+    if len(data) > MAX_RECORD_BYTES:
+        raise too_large(data)
     try:
         try:
             return _decode_json(data)

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -25,20 +25,14 @@ class Layout:
     def __init__(self, fields: tuple[Any, ...], schema: Schema) -> None:
         if len(fields) > MAX_FIELDS:
             raise ValueError(TOO_MANY_FIELDS)
-
-        def named(names: Iterable[str]) -> Callable[[Any], bool]:
-            # A field with a value of its own has no subtree: "a.1" beside "a" is another field.
-            roots = [name for name in names if name not in fields]
-            return lambda field: field in names or is_within(field, roots)
-
-        is_ignored, is_categorical = named(schema.ignore), named(schema.categorical)
-        roles = schema.roles
-        features = [name for name in fields if name not in roles and not is_ignored(name)]
-        self.is_change = OPERATION in features and not is_categorical(OPERATION)
+        left_out = {*schema.roles, *_named(fields, schema.ignore)}
+        coded = _named(fields, schema.categorical)
+        self.is_change = OPERATION in fields and OPERATION not in left_out | coded
         if self.is_change:
-            features.remove(OPERATION)
-        self.categorical = [name for name in features if is_categorical(name)]
-        others = [name for name in features if not is_categorical(name)]
+            left_out.add(OPERATION)
+        features = [name for name in fields if name not in left_out]
+        self.categorical = [name for name in features if name in coded]
+        others = [name for name in features if name not in coded]
         self.names = tuple(check_length(str(name), "a field's name") for name in others)
         """Of the features that no option names: numbers, or text where they read as none."""
         self.has_features = bool(features)
@@ -68,6 +62,13 @@ class Layout:
                 texts[name], value = value, math.nan
             numbers.append(value)
         return numbers, texts
+
+
+def _named(fields: tuple[Any, ...], names: tuple[str, ...]) -> set[Any]:
+    """The `names`, and the fields that are nested in one of them."""
+    # A field with a value of its own has no subtree: "a.1" beside "a" is another field.
+    roots = [name for name in names if name not in fields]
+    return {*names, *(field for field in fields if roots and is_within(field, roots))}
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,6 +15,7 @@ NO_TIME = (math.nan, False, None)
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _NAIVE_EPOCH = dt.datetime(1970, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)
+_LATEST = 1e20  # nanoseconds since 1970 fit
 _BASIC_DATE_LENGTH = len("20260301")
 
 
@@ -37,7 +38,9 @@ def read_feature(name: str, value: Any) -> float | str:
     if not isinstance(value, str):
         return feature_value(name, value)
     number = quoted_number(value)
-    return _short(name, value) if number is None else number
+    if number is None and len(value) > MAX_TEXT:
+        check_length(value, f"field {name!r}, which --ignore can leave out,")
+    return value if number is None else number
 
 
 def read_text(name: Any, value: Any) -> str | None:
@@ -50,11 +53,7 @@ def read_text(name: Any, value: Any) -> str | None:
         if value in (math.inf, -math.inf):
             raise ValueError(f"field {name!r} is infinite")
         value = label_text(value)
-    return _short(name, value) or None
-
-
-def _short(name: Any, text: str) -> str:
-    return text if len(text) <= MAX_TEXT else check_length(text, f"field {name!r}")
+    return (value if len(value) <= MAX_TEXT else check_length(value, f"field {name!r}")) or None
 
 
 def read_id(name: Any, value: Any) -> str | int | None:
@@ -64,12 +63,14 @@ def read_id(name: Any, value: Any) -> str | int | None:
 
 def read_time(name: Any, value: Any) -> tuple[float, bool, Any]:
     """The stamp of the field `name`, whether it is of a date, and the `value` to send back."""
+    if (type(value) is int or type(value) is float) and -_LATEST < value < _LATEST:
+        return float(value), False, value
     if value is None or value != value or value == "":
         return NO_TIME
     if type(value) is str:
         return _written_time(name, value)
     if type(value) in (int, float):
-        return _numeric_stamp(name, value), False, value
+        raise _absurd(name, value)
     stamp, dated, _ = stamp_of(value, f"field {name!r}")
     if isinstance(value, dt.date):
         _check_year(name, value.year)
@@ -77,14 +78,18 @@ def read_time(name: Any, value: Any) -> tuple[float, bool, Any]:
 
 
 def _numeric_stamp(name: Any, value: float) -> float:
-    if not abs(value) < 1e20:  # nanoseconds since 1970 fit
-        raise ValueError(f"field {name!r} is an absurd time: {reprlib.repr(value)}")
+    if not abs(value) < _LATEST:
+        raise _absurd(name, value)
     return float(value)
+
+
+def _absurd(name: Any, value: float) -> ValueError:
+    return ValueError(f"field {name!r} is an absurd time: {reprlib.repr(value)}")
 
 
 def _written_time(name: Any, text: str) -> tuple[float, bool, Any]:
     # The parser of dates would take "1701011200123" for an hour of the year 1701.
-    if text.replace(".", "", 1).isdecimal() and len(text) != _BASIC_DATE_LENGTH:
+    if "-" not in text and text.replace(".", "", 1).isdecimal() and len(text) != _BASIC_DATE_LENGTH:
         return _numeric_stamp(name, float(text)), False, text
     try:
         moment = dt.datetime.fromisoformat(text if len(text) < 64 else "")

@@ -26,7 +26,7 @@ BAD_RECORDS = {
     "null": (b"null", "not a JSON object"),
     "wire format": (b"\x00\x00\x00\x00\x07\x02\x04", "pass --schema-registry URL"),
     "one path twice": (b'{"a.b": 1, "a": {"b": 2}}', "two fields with the path 'a.b'"),
-    "long text": (b'{"a": "%s"}' % (b"x" * 1001), "field 'a' is too long"),
+    "long text": (b'{"a": "%s"}' % (b"x" * 1001), "'a', which --ignore can leave out, is too long"),
     "long path": (b'{"%s": {"%s": [1]}}' % (b"x" * 600, b"y" * 600), "path is too long"),
     "long array": (json.dumps({"a": [0] * 100_000}).encode(), "too many fields"),
     "deep feature": (b'{"a": %s}' % (b"[" * 32 + b"]" * 32), "nested more than"),

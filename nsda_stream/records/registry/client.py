@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from urllib.parse import unquote
 
-from nsda_stream.records.limits import check_size
+from nsda_stream.records.limits import MAX_RECORD_BYTES, too_large
 from nsda_stream.records.parsing import parse_json
 
 Reader = Callable[[bytes], Any]
@@ -105,7 +105,8 @@ class Registry:
         def parse(value: bytes) -> Any:
             if (prefix := _prefix(value)) is None:
                 return parse_json(value)
-            check_size(value)
+            if len(value) > MAX_RECORD_BYTES:
+                raise too_large(value)
             if (reader := readers[prefix]) is None:
                 raise ValueError(f"the registry has no schema with the id {_schema_id(prefix)}")
             return reader(value[len(prefix) :])
