@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from nsda_stream import snapshot
 from nsda_stream.cli import options, terminal
 from nsda_stream.config import parse_duration, read_config
 from nsda_stream.files.options import InputError, Notices, ReadOptions, quoted
 from nsda_stream.replay import wording
 from nsda_stream.replay.outputs import check_outputs, replacing
-from nsda_stream.replay.start import known_to, start_engine, with_config
+from nsda_stream.replay.start import save_model, start_replay, with_config
 
 if TYPE_CHECKING:
     from nsda_stream.files.recording import Recording
@@ -52,7 +51,10 @@ class Request:
     config: str | None = None
     load: str | None = None
     delay: str | None = None
+    label_time: str | None = None
     label_fraction: float = 1.0
+    labels_until: int | None = None
+    observe: bool | None = None
     compare: list[str] | None = None
     revisions: bool = False
     output: str | None = None
@@ -73,9 +75,22 @@ def replay(
     delay: Annotated[
         str | None, Option(metavar="N", help="Hold labels back for N rows, or a time such as 2h.")
     ] = None,
+    label_time: Annotated[
+        str | None, Option(metavar="COL", help="Hold each label back until its time in COL.")
+    ] = None,
     label_fraction: Annotated[
         float, Option(metavar="F", help="Give the models this share of the labels; score on all.")
     ] = 1.0,
+    labels_until: Annotated[
+        int | None,
+        Option(metavar="N", min=0, help="Give the models the first N rows' labels; score on all."),
+    ] = None,
+    observe: Annotated[
+        bool | None,
+        Option(
+            "--observe/--no-observe", help="Learn from unlabelled rows, as new default models do."
+        ),
+    ] = None,
     compare: Compare = None,
     revisions: options.Revisions = False,
     output: Annotated[
@@ -90,7 +105,8 @@ def replay(
     """Predict each row of a recording, then learn it, and say how well that went.
 
     The target is the column named label, class, target or y, or else the last. The time is the
-    column named time, timestamp or t, or else the only column of dates.
+    column named time, timestamp or t, or else the only column of dates; --time none says there is
+    no time.
     """
     output = "-" if output == "/dev/stdout" else output  # which may lead to a regular file
     request = Request(**locals())
@@ -103,14 +119,23 @@ def run(request: Request) -> None:
     from nsda_stream.replay.peers import peer_names
     from nsda_stream.replay.recover import Recovered
     from nsda_stream.replay.run import Replay, Trial
+    from nsda_stream.replay.withholding import Schedule
 
     _check(request)
-    trial = Trial(_delay(request.delay), request.label_fraction, peer_names(request.compare or ()))
+    at_label_time = request.label_time is not None
+    schedule = Schedule(
+        _delay(request.delay), at_label_time, request.label_fraction, request.labels_until
+    )
+    trial = Trial(schedule, peer_names(request.compare or ()))
     config = read_config(request.config)
-    engine = start_engine(config, request.load, revisions=request.revisions)
-    reading, known = with_config(request.reading, config), known_to(engine, config)
+    engine, known = start_replay(
+        config, request.load, revisions=request.revisions, observe=request.observe
+    )
     reading = replace(
-        reading, needs_labels=not engine.labels, times_in_any_order=bool(request.recover_time)
+        with_config(request.reading, config),
+        label_time=request.label_time,
+        needs_labels=not engine.labels,
+        times_in_any_order=bool(request.recover_time),
     )
     show = terminal.note if request.as_json or request.output == "-" else terminal.say
     with terminal.gentle_stop() as stopped:
@@ -138,7 +163,7 @@ def run(request: Request) -> None:
             summary["recovered"] = recording.summary
         try:  # a full disk must not cost the summary, nor a closed pipe the model
             if request.save:
-                snapshot.write(request.save, engine.tree())
+                save_model(request.save, engine, {**known.categories, **recording.spellings})
             write_report()
         finally:
             if request.as_json:
@@ -163,8 +188,17 @@ def _check(request: Request) -> None:
         raise InputError("--json and --output - cannot share standard output")
     if request.recover_time and request.load:
         raise InputError("--recover-time fits a new model, so it cannot go with --load")
-    if request.recover_time and request.label_fraction < 1:
-        raise InputError("--recover-time uses every label, so it cannot go with --label-fraction")
+    if request.delay is not None and request.label_time is not None:
+        raise InputError("--delay and --label-time both say when labels come; give one of them")
+    withholding = {
+        "--label-fraction": request.label_fraction < 1,
+        "--labels-until": request.labels_until is not None,
+        "--label-time": request.label_time is not None,
+        "--observe": request.observe,
+    }
+    for option, is_given in withholding.items():
+        if request.recover_time and is_given:
+            raise InputError(f"--recover-time uses every label, so it cannot go with {option}")
     if request.step_counts and not request.recover_time:
         raise InputError("--step-counts goes only with --recover-time")
     check_outputs({"--config": request.config, "--load": request.load}, _outputs(request))

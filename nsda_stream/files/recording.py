@@ -128,6 +128,12 @@ class Recording:
         """The numeric columns, and then those of categories."""
         return [*self._converter.features.numbers, *self._converter.features.words]
 
+    @property
+    def spellings(self) -> dict[str, list[str]]:
+        """For each column of categories, the spelling that each of its values is read in."""
+        columns = self._converter.features
+        return {columns.model_name(name): each.spellings for name, each in columns.words.items()}
+
     def place(self, source: int) -> str:
         """The file and the line of one of `Batch.sources`, which count on through the files."""
         return self._table.place(source)

@@ -62,6 +62,11 @@ class WordColumn:
         for word in (*known, *map(_plainly, words)):
             self._spelling.setdefault(self._key(word), word)
 
+    @property
+    def spellings(self) -> list[str]:
+        """One for each value so far."""
+        return [word for word in self._spelling.values() if len(word) <= MAX_TEXT]
+
     def _key(self, word: str) -> str:
         return word if len(word) == 1 and not self._folds_letters else folded(word)
 

@@ -4,7 +4,7 @@ import datetime as dt
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import msgspec
@@ -20,7 +20,7 @@ from nsda_stream.files.recording import Recording
 from nsda_stream.records.batch import Batch, take
 from nsda_stream.replay.peers import Peer
 from nsda_stream.replay.scoring import Baselines, Classes, Guesses, HiddenRows, Score
-from nsda_stream.replay.withholding import Delay, Step, Withholder, own_id
+from nsda_stream.replay.withholding import Schedule, Step, Withholder, own_id
 
 MODEL = "nsda"
 BASELINES = ("no_change", "majority")
@@ -33,8 +33,7 @@ _PIECE_SECONDS = 0.2  # between chances to show progress and to stop
 class Trial:
     """The terms on which the models are tried."""
 
-    delay: Delay | None = None
-    label_fraction: float = 1.0
+    schedule: Schedule = field(default_factory=Schedule)
     compare: Sequence[str] = ()
 
 
@@ -73,11 +72,18 @@ class _Pace:
         return (self._rows - rows) / (self._seconds - seconds) if self._seconds > seconds else None
 
 
+def _as_understood(step: Step, outcome: Outcome) -> Step:
+    """The engine may have found that a record is a label, or that its label had come before it."""
+    batch, sent = outcome.batch, step.batch.label_codes
+    truth = np.where(batch.label_codes != sent, batch.label_codes, step.truth)
+    return Step(batch, truth, step.hidden)
+
+
 class Replay:
     def __init__(
         self, recording: Recording, engine: Engine, trial: Trial, output: BinaryIO | None = None
     ) -> None:
-        if isinstance(trial.delay, dt.timedelta) and not recording.dated:
+        if isinstance(trial.schedule.delay, dt.timedelta) and not recording.dated:
             raise InputError(
                 "--delay as a duration needs a time column of dates; give a number of rows, or "
                 + (
@@ -89,13 +95,12 @@ class Replay:
         self.recording, self.engine, self.trial, self._output = recording, engine, trial, output
         self.classes = Classes()
         self.scores = {name: Score() for name in (MODEL, *BASELINES, *trial.compare)}
+        self._later_scores = {name: Score() for name in self.scores}
         self.rows = 0
         self.progress: float | None = None
         self.interrupted = False
         self.observer: Observer | None = None
-        self._withholder = Withholder(
-            trial.delay, trial.label_fraction, engine.model.seed, self._first_row_time()
-        )
+        self._withholder = Withholder(trial.schedule, engine.model.seed, self._first_row_time())
         self._baselines = Baselines()
         self._peers = {name: Peer(name, self.classes) for name in trial.compare}
         self._hidden = HiddenRows(self.classes)
@@ -113,8 +118,7 @@ class Replay:
             return None
         if clock.timed:
             return round(clock.stamp_at(clock.latest).value) + 1.0
-        is_withholding = self.trial.delay or self.trial.label_fraction < 1
-        return clock.stamp_at(clock.now).value if is_withholding else None
+        return clock.stamp_at(clock.now).value if self.trial.schedule.withholds else None
 
     def _engine_counts(self) -> dict[str, int]:
         counts = msgspec.structs.asdict(self.engine.counts)
@@ -159,7 +163,7 @@ class Replay:
     def _process(self, step: Step) -> None:
         batch = step.batch
         room = MAX_WAITING + self._withholder.rows_spanned + len(batch)
-        if self.trial.delay:
+        if self.trial.schedule.delays:
             self.engine.waiting.limit = max(self.engine.waiting.limit, room)
         started = time.perf_counter()
         outcome = self.engine.process(batch)
@@ -168,16 +172,16 @@ class Replay:
         for index, reason in outcome.refused.items():
             self.recording.refuse(int(batch.sources[index]), reason)
             taken[index] = False
-        self.rows += int((batch.has_features & taken).sum())
+        self.rows += int((outcome.batch.has_features & taken).sum())
         self._too_old += int((outcome.too_old & taken).sum())
         self._revisions += len(outcome.revisions)
         if self._output is not None:
             messages = [message for _, _, message in outcome.messages()]
-            for message in messages if self.trial.delay else ():
+            for message in messages if self.trial.schedule.delays else ():
                 message.id = own_id(message.id)
             self._output.write(msgspec.json.Encoder().encode_lines(messages))
             self._output.flush()
-        self._score(step, outcome, taken, room)
+        self._score(_as_understood(step, outcome), outcome, taken, room)
 
     def _score(self, step: Step, outcome: Outcome, taken: Bools, room: int) -> None:
         batch, classes = step.batch, self.classes
@@ -190,7 +194,7 @@ class Replay:
                 predicted, chances = peer.answer(batch, step.truth, outcome.refused, room)
             except Exception as error:  # whatever a peer cannot take, the replay goes on
                 self.recording.notices.say(f"{name} failed and is left out: {error!r}")
-                del self._peers[name], self.scores[name]
+                del self._peers[name], self.scores[name], self._later_scores[name]
             else:  # the log loss is over the same rows for all
                 assert chances is not None and own.chance_of_truth is not None
                 guesses[name] = Guesses(predicted, chances + 0 * own.chance_of_truth)
@@ -198,6 +202,11 @@ class Replay:
         unchanged = guesses["no_change"].predicted == truth
         for name, each in guesses.items():
             self.scores[name].add(truth, each, scored, unchanged)
+        if (until := self.trial.schedule.until) is not None:
+            is_row = batch.has_features & taken
+            later = scored & (self.rows - is_row.sum() + is_row.cumsum() > until)
+            for name, each in guesses.items():
+                self._later_scores[name].add(truth, each, later, unchanged)
         if self.engine.revisions:
             rows = scored & step.hidden
             self._hidden.add(
@@ -218,6 +227,18 @@ class Replay:
         had_met = (true >= 0) & (true < outcome.known)
         chances = np.where(had_met, outcome.proba[rows, true], math.nan)
         return Guesses(predicted, chances), outcome.proba[rows, best]
+
+    def _after_labels(self) -> dict[str, Any] | None:
+        if self.trial.schedule.until is None:
+            return None
+        scores = self._later_scores
+        return {
+            "labels_until": self.trial.schedule.until,
+            "scored": scores[MODEL].scored,
+            **scores[MODEL].metrics(),
+            "baselines": {name: scores[name].metrics() for name in BASELINES},
+            "compare": {name: scores[name].metrics() for name in self._peers},
+        }
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -246,6 +267,8 @@ class Replay:
             **counts,
             "revisions": self._revisions,
             "hidden": self._hidden.metrics(),
+            "after_labels": self._after_labels(),
+            "observes": self.engine.observes,
             "interrupted": self.interrupted,
             "notices": list(recording.notices),
         }

@@ -1,6 +1,7 @@
 """The engine that a replay starts from, and what it expects of the file."""
 
 import datetime as dt
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import msgspec
@@ -12,12 +13,28 @@ from nsda_stream.engine.core import Engine
 from nsda_stream.files.options import InputError, Known, ReadOptions
 
 
-def start_engine(config: Config, load: str | None, *, revisions: bool) -> Engine:
+def start_engine(
+    config: Config, load: str | None, *, revisions: bool, observe: bool | None = None
+) -> Engine:
+    """A new engine with the settings of `config`, or the one saved in the file `load`.
+
+    `revisions` and `observe` are the engine's. Raises InputError if the two sources disagree.
+    """
+    return start_replay(config, load, revisions=revisions, observe=observe)[0]
+
+
+def start_replay(
+    config: Config, load: str | None, *, revisions: bool, observe: bool | None
+) -> tuple[Engine, Known]:
+    """As `start_engine`, and also what the engine expects of a file."""
     model = config.new_model()
     if load is None:
-        return Engine(model, revisions=revisions)
-    functions = learner_of(model).dynamics.functions()
-    engine = Engine.from_tree(snapshot.read(load), load, functions=functions, revisions=revisions)
+        engine = Engine(model, revisions=revisions, observe=observe)
+        return engine, known_to(engine, config)
+    tree, functions = snapshot.read(load), learner_of(model).dynamics.functions()
+    engine = Engine.from_tree(tree, load, functions=functions, revisions=revisions, observe=observe)
+    with snapshot.blaming(load):
+        spellings = msgspec.convert(tree.get("spellings", {}), dict[str, list[str]])
     given, saved = settings_tree(model), settings_tree(engine.model)
     for name in config.arguments:
         if snapshot.encode({name: given[name]}) != snapshot.encode({name: saved[name]}):
@@ -25,7 +42,17 @@ def start_engine(config: Config, load: str | None, *, revisions: bool) -> Engine
                 f"--config sets {name} otherwise than the model in {load} has it; a loaded model "
                 "keeps its own settings, so leave out one of the two options"
             )
-    return engine
+    known = known_to(engine, config)
+    categories = {name: own or spellings.get(name, ()) for name, own in known.categories.items()}
+    return engine, replace(known, categories=categories)
+
+
+def save_model(path: str, engine: Engine, spellings: Mapping[str, Sequence[str]]) -> None:
+    """Saves `engine` with the `spellings` of its categories, which a model keeps only as codes.
+
+    They let a later replay read `North` as the `north` that the model has learned.
+    """
+    snapshot.write(path, engine.tree() | {"spellings": spellings})
 
 
 def with_config(options: ReadOptions, config: Config) -> ReadOptions:
@@ -36,6 +63,7 @@ def with_config(options: ReadOptions, config: Config) -> ReadOptions:
 
 
 def known_to(engine: Engine, config: Config) -> Known:
+    """What `engine` and `config` expect of a file's columns, for the reader."""
     learner, step = learner_of(engine.model), engine.model.step
     categories = engine.categories()
     encoded = {f"{name}={value}" for name, values in categories.items() for value in values}
@@ -46,4 +74,5 @@ def known_to(engine: Engine, config: Config) -> Known:
         dated = isinstance(step, dt.timedelta)
     fields = msgspec.structs.asdict(engine.schema) if learner.labels else {}
     features = [str(name) for name in learner.features.names if name not in encoded]
-    return Known(fields | dict(config.records), features, engine.labels, categories, dated)
+    fields |= config.records
+    return Known(fields, features, engine.labels, categories, dated, engine.takes_categories)

@@ -69,6 +69,16 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
             f"{hidden['accuracy_before']:.2%} at first, "
             f"{hidden['accuracy_after']:.2%} after revision"
         )
+    if (later := summary["after_labels"]) and later["scored"]:
+        others = ", ".join(
+            f"{TITLES.get(name, name)} {each['accuracy']:.2%}"
+            for name, each in (later["compare"] | later["baselines"]).items()
+            if each["accuracy"] is not None
+        )
+        lines.append(
+            f"accuracy on the {counted(later['scored'], 'row')} after the labels stopped: "
+            f"{later['accuracy']:.2%} ({others})"
+        )
     if summary["rows"] and not summary["scored"]:
         lines.append(
             "nothing was scored: that takes a row with a label, after the first one learned"

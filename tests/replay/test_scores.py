@@ -82,7 +82,7 @@ def test_the_output_is_the_row_loops(path, tmp_path):
 
 @pytest.mark.parametrize("delay", [1, 2, 37, 700])
 def test_a_delay_in_rows(path, short_head, delay):
-    got = summary(path, "--delay", delay, "--compare", "nb")
+    got = summary(path, "--delay", delay, "--compare", "nb", "--no-observe")
     timed = [(x, y, {"t": row}) for row, (x, y) in enumerate(PAIRS)]
     assert (got["rows"], got["scored"]) == (600, max(600 - delay, 0))
     assert (got["accuracy"] or 0) == rivers(NSDAClassifier(), timed, delay=delay)
@@ -93,7 +93,8 @@ def test_a_delay_in_rows(path, short_head, delay):
 
 def test_a_delay_as_a_duration(tmp_path, short_head):
     rows = [{"id": n // 2, "time": TIMES[n].isoformat()} | row for n, row in enumerate(ROWS)]
-    got = summary(write(tmp_path, as_text(rows)), "--delay", "10m", "--output", tmp_path / "out")
+    options = "--delay", "10m", "--no-observe", "--output", tmp_path / "out"
+    got = summary(write(tmp_path, as_text(rows)), *options)
     timed, times = [(*pair, {"t": t}) for pair, t in zip(PAIRS, TIMES, strict=True)], iter(TIMES)
     terms = {"moment": lambda _: next(times), "delay": dt.timedelta(minutes=10)}
     assert got["accuracy"] == rivers(NSDAClassifier(), timed, **terms)

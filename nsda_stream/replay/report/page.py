@@ -103,12 +103,17 @@ def _sections(history: History, summary: Mapping[str, Any], choices: str) -> Ite
 
 
 def _terms(history: History) -> str:
-    trial, terms = history.replay.trial, "Each row was predicted before its label was learned"
+    trial = history.replay.trial.schedule
+    terms = "Each row was predicted before its label was learned"
     if trial.delay:
         delay = wording.counted(trial.delay, "row") if isinstance(trial.delay, int) else trial.delay
         terms += f"; labels came {delay} late"
-    if trial.label_fraction < 1:
-        terms += f"; the models got {100 * trial.label_fraction:g}% of the labels"
+    if trial.at_label_time:
+        terms += f"; each label came at its time in “{history.replay.recording.roles.label_time}”"
+    if trial.until is not None:
+        terms += f"; labels stopped after {wording.counted(trial.until, 'row')}"
+    if trial.fraction < 1:
+        terms += f"; the models got {100 * trial.fraction:g}% of the labels"
     return terms + "."
 
 
