@@ -3,18 +3,18 @@
 import datetime as dt
 import json
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
 from nsda_stream.cli import options, terminal
+from nsda_stream.cli.summary import show_summary
 from nsda_stream.config import parse_duration, read_config
-from nsda_stream.files.options import InputError, Notices, ReadOptions, quoted
-from nsda_stream.replay import wording
+from nsda_stream.files.options import InputError, Notices, ReadOptions, quoted, suggestion
 from nsda_stream.replay.outputs import check_outputs, replacing
 from nsda_stream.replay.start import save_model, start_replay, with_config
 
@@ -27,7 +27,7 @@ Compare = Annotated[
     Option(
         "--compare",
         metavar="NAMES",
-        help="Run other models on the same rows: arf, hat, ht, knn, lda, nb, softmax, srp.",
+        help="Run other models on the same rows: amf, arf, hat, ht, knn, lda, nb, softmax, srp.",
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
@@ -56,6 +56,7 @@ class Request:
     labels_until: int | None = None
     observe: bool | None = None
     compare: list[str] | None = None
+    positive: str | None = None
     revisions: bool = False
     output: str | None = None
     report: str | None = None
@@ -92,6 +93,10 @@ def replay(
         ),
     ] = None,
     compare: Compare = None,
+    positive: Annotated[
+        str | None,
+        Option(metavar="LABEL", help="The class for ROC AUC and precision; else the rarer of two."),
+    ] = None,
     revisions: options.Revisions = False,
     output: Annotated[
         str | None,
@@ -126,7 +131,7 @@ def run(request: Request) -> None:
     schedule = Schedule(
         _delay(request.delay), at_label_time, request.label_fraction, request.labels_until
     )
-    trial = Trial(schedule, peer_names(request.compare or ()))
+    trial = Trial(schedule, peer_names(request.compare or ()), request.positive)
     config = read_config(request.config)
     engine, known = start_replay(
         config, request.load, revisions=request.revisions, observe=request.observe
@@ -169,12 +174,15 @@ def run(request: Request) -> None:
             if request.as_json:
                 print(json.dumps(summary, allow_nan=False), flush=True)
             else:
-                _show_summary(summary, sys.stderr if request.output == "-" else sys.stdout)
+                show_summary(summary, sys.stderr if request.output == "-" else sys.stdout)
     for what, path in (("model", request.save), ("report", request.report)):
         if path:
             terminal.note(f"wrote the {what} to {path}")
     if replay.interrupted:
         raise typer.Exit(terminal.INTERRUPTED)
+    if request.positive is not None and summary["positive"] is None:
+        hint = suggestion(request.positive, replay.classes.code_of)
+        raise InputError(f"--positive: no row had the label {quoted(request.positive)}; {hint}")
 
 
 def _outputs(request: Request) -> dict[str, str | None]:
@@ -248,15 +256,3 @@ def choices(recording: "Recording") -> str:
 def _status(replay: "Replay") -> str:
     accuracy = replay.scores["nsda"].metrics()["accuracy"]
     return f"{replay.rows:,} rows" + ("" if accuracy is None else f", accuracy {accuracy:.1%}")
-
-
-def _show_summary(summary: Mapping[str, Any], stream: Any) -> None:
-    """Holds none of the user's text."""
-    rows = [list(wording.HEADINGS), *wording.score_rows(summary)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [wording.overview(summary), ""]
-    for name, *figures in rows:
-        lines.append("   ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:])]))
-    if remarks := wording.remarks(summary):
-        lines += ["", *remarks]
-    print("\n".join(lines), file=stream, flush=True)

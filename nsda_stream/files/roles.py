@@ -1,6 +1,7 @@
 """Which column is the target, which the time and which the id."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -26,6 +27,7 @@ _UNSEEN = Profile("empty")
 _SINGLE_ROLES = ("target", "time", "label_time", "id")
 _MOST_CANDIDATES = 8
 _MOST_CLASSES_OF_A_CANDIDATE = 20
+_FEWEST_IN_A_SERIES = 8
 _OUTCOME = re.compile(
     "label|class|target|fail|fault|status|state|outcome|result|default|churn|fraud|anomal|attack"
     "|surviv|diagnos|occupan|activity"
@@ -342,6 +344,13 @@ class _Chooser:
             if not profile.fractional and self._table.declared.get(name) != "index"
             if 2 <= profile.distinct <= min(_MOST_CLASSES_OF_A_CANDIDATE, profile.filled / 2)
         ]
+        # Numbered columns of whole numbers, such as pixels or counts of words, are features.
+        stems = Counter(_stem(name) for name in names if self._profiles[name].kind == "number")
+        names = [
+            name
+            for name in names
+            if self._profiles[name].kind == "words" or stems[_stem(name)] < _FEWEST_IN_A_SERIES
+        ]
         return sorted(names, key=lambda name: not _OUTCOME.search(folded(name)))
 
     def _check_target(self, name: str) -> None:
@@ -361,6 +370,10 @@ class _Chooser:
                     f"{self._table.name} has two columns called {quoted(name)}; "
                     f"leave one out with --ignore {other}"
                 )
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\d+", "", name)
 
 
 def _flag(role: str) -> str:

@@ -19,7 +19,10 @@ from nsda_stream.files.options import InputError
 from nsda_stream.files.recording import Recording
 from nsda_stream.records.batch import Batch, take
 from nsda_stream.replay.peers import Peer
+from nsda_stream.replay.persistence import Persistence
 from nsda_stream.replay.scoring import Baselines, Classes, Guesses, HiddenRows, Score
+from nsda_stream.replay.separation import Sample
+from nsda_stream.replay.verdict import findings
 from nsda_stream.replay.withholding import Schedule, Step, Withholder, own_id
 
 MODEL = "nsda"
@@ -35,6 +38,8 @@ class Trial:
 
     schedule: Schedule = field(default_factory=Schedule)
     compare: Sequence[str] = ()
+    positive: str | None = None
+    """As in `Classes`."""
 
 
 class Scored(NamedTuple):
@@ -93,17 +98,18 @@ class Replay:
                 )
             )
         self.recording, self.engine, self.trial, self._output = recording, engine, trial, output
-        self.classes = Classes()
-        self.scores = {name: Score() for name in (MODEL, *BASELINES, *trial.compare)}
-        self._later_scores = {name: Score() for name in self.scores}
+        self.classes = Classes(trial.positive)
+        self.scores = {name: Score(self.classes) for name in (MODEL, *BASELINES, *trial.compare)}
+        self._later_scores = {name: Score(self.classes) for name in self.scores}
         self.rows = 0
         self.progress: float | None = None
         self.interrupted = False
         self.observer: Observer | None = None
         self._withholder = Withholder(trial.schedule, engine.model.seed, self._first_row_time())
         self._baselines = Baselines()
-        self._peers = {name: Peer(name, self.classes) for name in trial.compare}
+        self._peers = {name: Peer(name, self.classes, recording.usage) for name in trial.compare}
         self._hidden = HiddenRows(self.classes)
+        self._persistence, self._sample = Persistence(), Sample()
         self._counts_before = self._engine_counts()
         self._revisions = self._too_old = 0
         self._model_seconds = self._seconds = 0.0
@@ -191,20 +197,24 @@ class Replay:
         guesses = {MODEL: own} | self._baselines.answer(batch, given, truth)
         for name, peer in list(self._peers.items()):
             try:
-                predicted, chances = peer.answer(batch, step.truth, outcome.refused, room)
+                answer = peer.answer(batch, step.truth, outcome.refused, room)
             except Exception as error:  # whatever a peer cannot take, the replay goes on
                 self.recording.notices.say(f"{name} failed and is left out: {error!r}")
                 del self._peers[name], self.scores[name], self._later_scores[name]
             else:  # the log loss is over the same rows for all
-                assert chances is not None and own.chance_of_truth is not None
-                guesses[name] = Guesses(predicted, chances + 0 * own.chance_of_truth)
+                assert answer.chance_of_truth is not None and own.chance_of_truth is not None
+                chances = answer.chance_of_truth + 0 * own.chance_of_truth
+                guesses[name] = answer._replace(chance_of_truth=chances)
         scored = (truth != NO_CLASS) & (own.predicted != NO_CLASS)
         unchanged = guesses["no_change"].predicted == truth
         for name, each in guesses.items():
             self.scores[name].add(truth, each, scored, unchanged)
+        is_row = batch.has_features & taken
+        numbers = self.rows - is_row.sum() + is_row.cumsum()
+        self._persistence.add(truth[is_row & (truth != NO_CLASS)])
+        self._sample.add(batch, numbers, truth, taken)
         if (until := self.trial.schedule.until) is not None:
-            is_row = batch.has_features & taken
-            later = scored & (self.rows - is_row.sum() + is_row.cumsum() > until)
+            later = scored & (numbers > until)
             for name, each in guesses.items():
                 self._later_scores[name].add(truth, each, later, unchanged)
         if self.engine.revisions:
@@ -226,35 +236,40 @@ class Replay:
         true = columns[step.truth]
         had_met = (true >= 0) & (true < outcome.known)
         chances = np.where(had_met, outcome.proba[rows, true], math.nan)
-        return Guesses(predicted, chances), outcome.proba[rows, best]
+        ranked = np.array([column_of.get(label or "", -1) for label in self.classes.ranked()], int)
+        of_ranked = np.where(ranked >= 0, outcome.proba[:, ranked], 0.0)
+        return Guesses(predicted, chances, of_ranked), outcome.proba[rows, best]
 
-    def _after_labels(self) -> dict[str, Any] | None:
-        if self.trial.schedule.until is None:
-            return None
-        scores = self._later_scores
+    def _figures(self, scores: dict[str, Score], positive: str | None) -> dict[str, Any]:
         return {
-            "labels_until": self.trial.schedule.until,
             "scored": scores[MODEL].scored,
-            **scores[MODEL].metrics(),
+            **scores[MODEL].metrics(positive),
+            "by_class": scores[MODEL].by_class(),
             "baselines": {name: scores[name].metrics() for name in BASELINES},
-            "compare": {name: scores[name].metrics() for name in self._peers},
+            "compare": {name: scores[name].metrics(positive) for name in self._peers},
         }
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
         recording, roles = self.recording, self.recording.roles
         counts = {name: n - self._counts_before[name] for name, n in self._engine_counts().items()}
-        return {
+        positive, until = self.scores[MODEL].positive(), self.trial.schedule.until
+        figures = self._figures(self.scores, positive)
+        for name, each in figures["compare"].items():
+            each["rows_per_second"] = self._paces[name].rate()
+        later = {"labels_until": until, **self._figures(self._later_scores, positive)}
+        ranking, separation = self.scores[MODEL].ranking(positive), self._sample.separation()
+        summary = {
             "rows": self.rows,
-            "scored": self.scores[MODEL].scored,
-            **self.scores[MODEL].metrics(),
+            **figures,
             "rows_per_second": self._paces["replay"].rate(),
             "model_rows_per_second": self._paces[MODEL].rate(),
-            "baselines": {name: self.scores[name].metrics() for name in BASELINES},
-            "compare": {
-                name: self.scores[name].metrics() | {"rows_per_second": self._paces[name].rate()}
-                for name in self._peers
-            },
+            "positive": positive,
+            "thresholds": ranking.thresholds() if ranking else None,
+            "precision_recall": ranking.curve() if ranking else None,
+            "runs": self._persistence.summary(self.rows),
+            "separation": separation._asdict() if separation else None,
+            "columns": msgspec.to_builtins(recording.usage),
             "target": roles.target,
             "time": roles.time,
             "id": roles.id,
@@ -267,8 +282,10 @@ class Replay:
             **counts,
             "revisions": self._revisions,
             "hidden": self._hidden.metrics(),
-            "after_labels": self._after_labels(),
+            "after_labels": None if until is None else later,
             "observes": self.engine.observes,
             "interrupted": self.interrupted,
             "notices": list(recording.notices),
         }
+        verdict = findings(summary, self.trial.schedule)
+        return summary | {"verdict": [finding._asdict() for finding in verdict]}

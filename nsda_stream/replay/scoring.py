@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,35 @@ from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.dynamics.protocol import NO_CLASS
 from nsda_stream.engine.core import MAX_WAITING
 from nsda_stream.engine.outcome import Revision
+from nsda_stream.files.paths import natural_key
+from nsda_stream.files.table import folded
 from nsda_stream.records.batch import Batch, label_text
+from nsda_stream.replay.ranking import Ranking
 
 _LEAST_PROBABILITY = 1e-15  # as in River
 _LOSS_UNIT = 1e-12  # sums of whole units do not depend on how the rows were batched
 
 
 class Classes:
-    """One numbering of the labels, for the truth and for every model."""
+    """One numbering of the labels, for the truth and for every model.
 
-    def __init__(self) -> None:
+    Args:
+        positive: The class to rank the rows by, in any letter case. By default it is the rarer of
+            two, which is known only at the end.
+    """
+
+    def __init__(self, positive: str | None = None) -> None:
         self.code_of: dict[str, int] = {}
+        self._asked, self._found = positive, ""
+
+    def ranked(self) -> list[str | None]:
+        """The classes that may turn out to be the positive one; None for one yet to come."""
+        if self._asked is None:
+            return [] if len(self.code_of) > 2 else [*self.code_of, None, None][:2]
+        if not self._found:
+            alike = (label for label in self.code_of if folded(label) == folded(self._asked or ""))
+            self._found = self._asked if self._asked in self.code_of else next(alike, "")
+        return [self._found or None]
 
     def code(self, label: str) -> int:
         return self.code_of.setdefault(label, len(self.code_of))
@@ -36,10 +54,16 @@ class Guesses(NamedTuple):
     """(n,); -1 where it had none."""
     chance_of_truth: Floats | None = None
     """(n,); NaN where it had not met the class."""
+    chance_of_ranked: Floats | None = None
+    """(n, classes of `Classes.ranked`)."""
 
 
 class Score:
-    def __init__(self) -> None:
+    """One model's counts so far, over the `classes`."""
+
+    def __init__(self, classes: Classes) -> None:
+        self._classes = classes
+        self._rankings: list[Ranking] = []
         self.confusion: Ints = np.zeros((0, 0), np.int64)
         """By true class, then predicted class."""
         self._loss_units = self._loss_rows = self._unchanged = 0
@@ -60,13 +84,53 @@ class Score:
             losses = -np.log(np.clip(chances[~np.isnan(chances)], _LEAST_PROBABILITY, 1.0))
             self._loss_units += int(np.rint(losses / _LOSS_UNIT).astype(np.int64).sum())
             self._loss_rows += len(losses)
+        if guesses.chance_of_ranked is not None:
+            self._rank(truth, guesses.chance_of_ranked[scored])
+
+    def _rank(self, truth: Ints, chances: Floats) -> None:
+        ranked = self._classes.ranked()
+        self._rankings = self._rankings[: len(ranked)] or [Ranking() for _ in ranked]
+        for label, ranking, column in zip(ranked, self._rankings, chances.T, strict=False):
+            ranking.add(column, truth == (NO_CLASS if label is None else self._classes.code(label)))
+
+    def positive(self) -> str | None:
+        """The class that was asked for, or the rarer of two. Of equals it is the later by name."""
+        rows = {label: each["rows"] for label, each in self.by_class().items()}
+        labels = sorted(filter(None, self._classes.ranked()), reverse=True)
+        is_alone = len(labels) < len(self._classes.ranked())
+        return None if is_alone else min(labels, key=lambda each: rows.get(each, 0), default=None)
+
+    def ranking(self, positive: str | None) -> Ranking | None:
+        """Of the class `positive`, unless the model gives no probabilities or the rows no value."""
+        pairs = zip(self._classes.ranked(), self._rankings, strict=False)
+        return next((each for label, each in pairs if label == positive and each.is_defined), None)
+
+    def by_class(self) -> dict[str, dict[str, Any]]:
+        """The counts, recall and precision of each class that occurred or was predicted."""
+        counts = self.confusion.sum(axis=1), self.confusion.sum(axis=0), self.confusion.diagonal()
+        each = zip(self._classes.code_of, *(part.tolist() for part in counts), strict=False)
+        return {
+            label: {
+                "rows": rows,
+                "predicted": predicted,
+                "caught": caught,
+                "recall": caught / rows if rows else None,
+                "precision": caught / predicted if predicted else None,
+            }
+            for label, rows, predicted, caught in sorted(
+                each, key=lambda row: (natural_key(row[0]), row)
+            )
+            if rows or predicted
+        }
 
     @property
     def scored(self) -> int:
         return int(self.confusion.sum())
 
-    def metrics(self) -> dict[str, float | None]:
-        """None where the rows give no value."""
+    def metrics(self, positive: str | None = None) -> dict[str, float | None]:
+        """None where the rows give no value. ROC AUC and average precision need a `positive`."""
+        rows, ranking = self.confusion.sum(axis=1), self.ranking(positive)
+        recalls = self.confusion.diagonal()[rows > 0] / rows[rows > 0]
         scored, right = self.scored, int(self.confusion.trace())
         support = self.confusion.sum(axis=0) + self.confusion.sum(axis=1)
         f1 = 2 * self.confusion.diagonal()[support > 0] / support[support > 0]
@@ -78,6 +142,9 @@ class Score:
             if self._loss_rows
             else None,
             "kappa_t": (right - self._unchanged) / changes if changes else None,
+            "balanced_accuracy": round(float(recalls.mean()), 12) if scored else None,
+            "roc_auc": ranking.roc_auc() if ranking else None,
+            "average_precision": ranking.average_precision() if ranking else None,
         }
 
 

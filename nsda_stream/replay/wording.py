@@ -1,6 +1,7 @@
 """A summary in words and figures, as both the terminal and the report give it."""
 
-from collections.abc import Mapping
+import datetime as dt
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 TITLES = {
@@ -9,7 +10,19 @@ TITLES = {
     "majority": "majority",
     "lda": "pooled LDA",
 }
-HEADINGS = ("", "accuracy", "macro F1", "log loss", "temporal kappa", "rows/s")
+CLASS_HEADINGS = ("class", "rows", "predicted", "caught", "recall", "precision")
+_FIGURES = {
+    "accuracy": ("accuracy", ".2%"),
+    "balanced_accuracy": ("balanced accuracy", ".2%"),
+    "macro_f1": ("macro F1", ".2%"),
+    "roc_auc": ("ROC AUC", ".3f"),
+    "average_precision": ("average precision", ".3f"),
+    "log_loss": ("log loss", ".3f"),
+    "kappa_t": ("temporal kappa", "z.3f"),
+    "rows_per_second": ("rows/s", ",.0f"),
+}
+ALL_FIGURES = tuple(_FIGURES)
+MAIN_FIGURES = ("accuracy", "macro_f1", "log_loss", "kappa_t", "rows_per_second")
 _COUNTS = {
     "skipped": "bad rows skipped",
     "late_labels": "labels for a time that had left the lag",
@@ -32,6 +45,20 @@ def counted(count: int, one: str, several: str = "") -> str:
     return f"{count:,} {one if count == 1 else several or one + 's'}"
 
 
+def delay(length: int | dt.timedelta) -> str:
+    """A delay in rows or in time, in words.
+
+    >>> delay(1), delay(dt.timedelta(minutes=120)), delay(dt.timedelta(seconds=0.5))
+    ('1 row', '2 hours', '0.5 seconds')
+    """
+    if isinstance(length, int):
+        return counted(length, "row")
+    for unit, seconds in (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)):
+        if not length.total_seconds() % seconds:
+            return counted(int(length.total_seconds() // seconds), unit)
+    return f"{length.total_seconds():g} seconds"
+
+
 def overview(summary: Mapping[str, Any]) -> str:
     return (
         f"{counted(summary['rows'], 'row')}, {summary['scored']:,} scored; "
@@ -41,23 +68,18 @@ def overview(summary: Mapping[str, Any]) -> str:
     )
 
 
-def score_rows(summary: Mapping[str, Any]) -> list[list[str]]:
-    """Under HEADINGS. A speed is that of the model alone, without reading the file."""
-    own = {**summary, "rows_per_second": summary["model_rows_per_second"]}
-    formats = {
-        "accuracy": ".2%",
-        "macro_f1": ".2%",
-        "log_loss": ".3f",
-        "kappa_t": "z.3f",
-        "rows_per_second": ",.0f",
-    }
-    return [
-        [TITLES.get(name, name)]
-        + [
-            "-" if each.get(key) is None else format(each[key], spec)
-            for key, spec in formats.items()
-        ]
-        for name, each in {"nsda": own, **summary["compare"], **summary["baselines"]}.items()
+def figure(value: float | None, spec: str) -> str:
+    """`value` in the format `spec`, or a dash if there is none."""
+    return "-" if value is None else format(value, spec)
+
+
+def score_table(summary: Mapping[str, Any], keys: Sequence[str]) -> list[list[str]]:
+    """The headings of the figures with these `keys`, and then a row for each model."""
+    own = {**summary, "rows_per_second": summary["model_rows_per_second"]}  # without the reading
+    models = {"nsda": own, **summary["compare"], **summary["baselines"]}
+    return [["", *(_FIGURES[key][0] for key in keys)]] + [
+        [TITLES.get(name, name), *(figure(each.get(key), _FIGURES[key][1]) for key in keys)]
+        for name, each in models.items()
     ]
 
 
@@ -69,20 +91,25 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
             f"{hidden['accuracy_before']:.2%} at first, "
             f"{hidden['accuracy_after']:.2%} after revision"
         )
-    if (later := summary["after_labels"]) and later["scored"]:
-        others = ", ".join(
-            f"{TITLES.get(name, name)} {each['accuracy']:.2%}"
-            for name, each in (later["compare"] | later["baselines"]).items()
-            if each["accuracy"] is not None
-        )
-        lines.append(
-            f"accuracy on the {counted(later['scored'], 'row')} after the labels stopped: "
-            f"{later['accuracy']:.2%} ({others})"
-        )
-    if summary["rows"] and not summary["scored"]:
-        lines.append(
-            "nothing was scored: that takes a row with a label, after the first one learned"
-        )
-    elif summary["scored"] and len(summary["classes"]) == 1:
-        lines.append("there is only one class; if the target is another column, give --target")
     return lines
+
+
+def class_rows(by_class: Mapping[str, Any]) -> list[list[str]]:
+    """Under CLASS_HEADINGS."""
+    return [
+        [printable(label), *(f"{each[key]:,}" for key in ("rows", "predicted", "caught"))]
+        + [figure(each[key], ".1%") for key in ("recall", "precision")]
+        for label, each in by_class.items()
+    ]
+
+
+def worst_classes(by_class: Mapping[str, Any], most: int) -> dict[str, Any]:
+    """The `most` classes with the lowest recall, in the order that they have."""
+    occurring = (label for label, each in by_class.items() if each["rows"] or len(by_class) <= most)
+    worst = set(sorted(occurring, key=lambda label: by_class[label]["recall"] or 0)[:most])
+    return {label: each for label, each in by_class.items() if label in worst}
+
+
+def shortened(text: str, width: int) -> str:
+    """Names often differ at their ends, so the middle goes."""
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"

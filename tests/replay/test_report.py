@@ -67,10 +67,23 @@ def test_the_page_is_whole_and_names_stay_text(tmp_path):
     path = write(tmp_path, as_json_lines(rows), "<i>.jsonl")
     got = summary(path, "--report", tmp_path / "r.html", "--compare", "lda")
     page = Page(tmp_path / "r.html")
-    assert len(page.pictures) == 6 and not page.tags & {"script", "b", "i", "link"}
+    assert len(page.pictures) == 8 and not page.tags & {"script", "b", "i", "link"}
     assert {*names.values(), '"><b>\\x01'} <= page.drawn_text()
     assert names["empty"] in page.text and f"{got['accuracy']:.2%}" in page.text
     assert got["log_loss"] == summary(path)["log_loss"]  # watching changes no answer
+
+
+def test_the_verdict_comes_first_and_the_thresholds_are_the_summarys(tmp_path):
+    rows = [row | {"copy": row["label"][0]} for row in table(200)]
+    got = summary(write(tmp_path, as_text(rows)), "--report", tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert all(
+        page.text.index(each["text"]) < page.text.index("macro F1") for each in got["verdict"]
+    )
+    assert "Warning: 'copy' alone gives the label away" in page.text
+    half = next(each for each in got["thresholds"] if each["threshold"] == 0.5)
+    assert f"50%{half['caught']}{half['false_alarms']}{half['recall']:.1%}" in page.text
+    assert {"recall", "precision", "copy", "100.0%"} <= page.drawn_text()
 
 
 def test_many_classes(tmp_path):
@@ -90,6 +103,7 @@ def test_many_classes(tmp_path):
         (table(9), ["--label-fraction", 0], "nothing was scored"),
         ([r | {"label": "a", "temp": 1, "co2": 1} for r in table(9)], [], "only one class"),
         ([r | {"co2": r["co2"] * 1e200} for r in table(30)], ["--delay", "1d"], "1 day"),
+        ([{"site": "ab"[n % 3 > 0], "label": n % 2} for n in range(60)], [], "no numeric feature"),
     ],
 )
 def test_odd_streams_have_a_page(tmp_path, rows, options, expected):
@@ -109,6 +123,20 @@ def test_drift_is_measured_against_the_truth(tmp_path):
     apart = drift_of(tmp_path, moving(2000, -1))
     assert apart.togetherness < -0.95 and apart.separation[-5] > 1.3 * apart.separation[5]
     assert abs(drift_of(tmp_path, moving(2000, 0)).togetherness) < 0.05
+
+
+def test_a_category_is_absent_before_it_first_comes_and_has_no_path(tmp_path, short_head):
+    rows = [{"site": "old" if n < 1000 else "new"} | row for n, row in enumerate(moving(2000, +1))]
+    drift = drift_of(tmp_path, rows)
+    amount = dict(zip(drift.features, drift.amount, strict=True))
+    assert amount["site=new"] == pytest.approx(amount["site=old"]) and amount["site=new"] > 0.95
+    summary(tmp_path / "data.csv", "--report", tmp_path / "r.html")
+    drawn = [
+        {node.text for node in each.findall(".//{*}text")}
+        for each in Page(tmp_path / "r.html").pictures
+    ]
+    paths = next(texts for texts in drawn if {"a", "moves"} <= texts)
+    assert "site=new" not in paths
 
 
 def test_one_wild_value_hides_no_drift(tmp_path):

@@ -6,7 +6,7 @@ import json
 
 import numpy as np
 import pytest
-from river import datasets, dummy, evaluate, metrics, naive_bayes
+from river import datasets, dummy, ensemble, evaluate, forest, metrics, naive_bayes, tree
 from sklearn import metrics as sklearn_metrics
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
@@ -152,12 +152,44 @@ def test_no_score_depends_on_the_batches(path, request):
 @pytest.mark.parametrize("name", peers.PEERS)
 def test_peers_score_as_they_do_in_river(path, name):
     got = summary(path, "--limit", 120, "--compare", name)["compare"][name]
-    model, right = peers.PEERS[name](), []
+    plain = {"amf": forest.AMFClassifier(seed=1), "srp": ensemble.SRPClassifier(seed=1)}
+    model, right = plain[name] if name in plain else peers.PEERS[name](), []
     for x, y in PAIRS[:120]:
         if proba := model.predict_proba_one(x):
             right.append(max(proba, key=proba.get) == y)
         model.learn_one(x, y)
     assert got["accuracy"] == np.mean(right) and got["rows_per_second"] > 0
+
+
+def sites(count, size):
+    """The label is all in `site`. The first row lacks it."""
+    random = np.random.default_rng(0)
+    rows = [
+        {"site": f"s{site}", "noise": random.random(), "label": "ab"[site % 2]}
+        for site in random.integers(0, count, size)
+    ]
+    return [{"site": None, "noise": 0.5, "label": "a"}, *rows]
+
+
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [
+        ("ht", tree.HoeffdingTreeClassifier(nominal_attributes=["site"])),
+        ("arf", forest.ARFClassifier(seed=1, nominal_attributes=["site"])),
+    ],
+)
+def test_rivers_trees_know_which_features_are_text(tmp_path, name, model):
+    rows = sites(80, 500)[1:]
+    got = summary(write(tmp_path, as_text(rows)), "--compare", name)["compare"][name]
+    coded = [({"noise": r["noise"], "site": int(r["site"][1:])}, r["label"]) for r in rows]
+    assert got["accuracy"] == rivers(model, coded) > 0.7
+
+
+@pytest.mark.parametrize("spell", [str, lambda site: str(int(site[1:]) % 2 + int(site[1:]) / 50)])
+def test_trees_use_a_feature_that_their_first_row_lacks(tmp_path, spell):
+    path = write(tmp_path, as_text(sites(6, 700), site=spell))
+    got = summary(path, "--compare", "amf,arf,hat,ht,srp")["compare"]
+    assert len(got) == 5 and all(each["accuracy"] > 0.8 for each in got.values())
 
 
 def test_a_peer_that_fails_is_left_out(path, monkeypatch):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsda_stream.arrays import Floats, Ints
+from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.replay.report.history import History
 from nsda_stream.replay.report.windows import Windows, halved
 
@@ -45,6 +45,11 @@ class Paths:
     rows: Floats  # (samples,)
     mean: Floats  # (samples, classes, features); NaN where the class is absent
     deviation: Floats  # likewise
+
+    @property
+    def followed(self) -> Bools:
+        """(features,): those that have a path. The default model keeps none in a category."""
+        return np.asarray(~np.isnan(self.mean).all(axis=(0, 1)))
 
 
 def measure_drift(history: History) -> Drift | None:
@@ -137,7 +142,7 @@ def _separation(scaled: Floats) -> Floats:
 
 
 def smoothed_paths(history: History, drift: Drift) -> Paths | None:
-    """None where the model has learned too few steps to make a path."""
+    """None where the model has learned too few steps to make a path, or only categories."""
     samples = [each for each in history.centroids.items if each.step > history.first_step]
     if len(samples) < _FEWEST_STEPS:
         return None
@@ -161,4 +166,5 @@ def smoothed_paths(history: History, drift: Drift) -> Paths | None:
     for at, moment in enumerate(moments[index] for index in following):
         idle = classes[: len(moment.learned_at)][rows[at] - moment.learned_at > drift.window]
         both[:, at, idle[idle >= 0]] = np.nan
-    return Paths(rows, *both)
+    paths = Paths(rows, *both)
+    return paths if paths.followed.any() else None

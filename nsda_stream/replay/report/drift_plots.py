@@ -52,9 +52,10 @@ def has_a_panel_a_class(drift: Drift) -> bool:
     return len(drift.labels) > len(COLOURS)
 
 
-def shown_features(drift: Drift) -> list[int]:
+def shown_features(drift: Drift, paths: Paths) -> list[int]:
+    """Those with a path that drift most."""
     count = _GRID_FEATURES if has_a_panel_a_class(drift) else _PANEL_FEATURES
-    return list(drift.ranking[:count].tolist())
+    return list(drift.ranking[paths.followed[drift.ranking]][:count].tolist())
 
 
 def draw_tracks(
@@ -82,7 +83,7 @@ def draw_tracks(
 
 
 def paths_figure(history: History, drift: Drift, paths: Paths) -> Figure:
-    classes, features = commonest(history, drift.labels), shown_features(drift)
+    classes, features = commonest(history, drift.labels), shown_features(drift, paths)
     if has_a_panel_a_class(drift):
         return _panel_a_class(history, drift, paths, classes)
     figure = new_figure(1.1 + 1.9 * len(features))
@@ -97,7 +98,7 @@ def paths_figure(history: History, drift: Drift, paths: Paths) -> Figure:
 
 
 def _panel_a_class(history: History, drift: Drift, paths: Paths, classes: Sequence[int]) -> Figure:
-    features, down = shown_features(drift), math.ceil(len(classes) / _GRID_COLUMNS)
+    features, down = shown_features(drift, paths), math.ceil(len(classes) / _GRID_COLUMNS)
     height = 1.0 + 1.3 * down
     figure = new_figure(height)
     figure.set_layout_engine("none")  # which would take seconds over so many panels
@@ -117,7 +118,7 @@ def _panel_a_class(history: History, drift: Drift, paths: Paths, classes: Sequen
         row_axis(axes, history, ticks=3, timed=False)
         axes.tick_params(labelsize=8, labelbottom=at >= len(classes) - _GRID_COLUMNS)
     figure.supxlabel("row", fontsize="medium")
-    figure.supylabel("standard deviations from the feature's mean", x=0.005, fontsize="medium")
+    figure.supylabel("standard deviations", x=0.005, fontsize="medium")
     names = [short(drift.features[feature], 40) for feature in features]
     figure.legend(lines, names, loc="upper left", ncols=len(names))
     return figure

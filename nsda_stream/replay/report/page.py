@@ -1,19 +1,16 @@
 """One self-contained page. It has no script, and fetches nothing."""
 
-import base64
-import html
-import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from nsda_stream._version import __version__
 from nsda_stream.replay import wording
-from nsda_stream.replay.report import drift_plots, plots
+from nsda_stream.replay.report import drift_plots, plots, verdict_sections
 from nsda_stream.replay.report.drift import Drift, measure_drift, smoothed_paths
 from nsda_stream.replay.report.history import History
+from nsda_stream.replay.report.markup import escaped, folded, image, paragraph, table
 from nsda_stream.replay.report.style import plotting
 from nsda_stream.replay.run import MODEL
 
@@ -30,48 +27,24 @@ img { display: block; max-width: 100%; min-width: 420px; height: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .6rem 0 }
 th, td { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #e8ebef }
 td:first-child, th:first-child, .names td:nth-child(2), .names th:nth-child(2) { text-align: left }
-th, .scores td { white-space: nowrap }
+th, td + td, .scores td { white-space: nowrap }
 .scores tr:nth-child(2) { font-weight: 600; background: #eef5fb }
+.scores th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
+.verdict { list-style: none; padding: 0 }
+.verdict li { margin: .3rem 0; padding: .2rem .8rem; border-left: 4px solid #dde2e8 }
+.verdict .warning { border-color: #d55e00; background: #fdf3ea }
+.pair th, .pair td { padding: .15rem .6rem }
+.pair { display: flex; flex-wrap: wrap; gap: 0 1.5rem; align-items: center }
 summary { cursor: pointer; color: #0063a0 }
 """
 _SLIGHT_DRIFT = 0.15  # in standard deviations
 _MOST_MISTAKES = 8
 
 
-def _text(value: object) -> str:
-    return html.escape(wording.printable(str(value)))
-
-
-def _paragraph(text: str, css: str = "") -> str:
-    return f'<p class="{css}">{_text(text)}</p>' if css else f"<p>{_text(text)}</p>"
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], css: str = "") -> str:
-    def line(cells: Sequence[object], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    lines = "\n".join([line(headings, "th"), *(line(row, "td") for row in rows)])
-    return f'<div class="wide"><table class="{css}">\n{lines}\n</table></div>'
-
-
-def _folded(title: str, content: str) -> str:
-    return f"<details><summary>{_text(title)}</summary>{content}</details>"
-
-
-def _image(figure: Figure, description: str) -> str:
-    svg = io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-    width = round(100 * figure.get_figwidth())
-    return (
-        f'<div class="wide"><img alt="{_text(description)}" width="{width}" src="{source}"></div>'
-    )
-
-
 def render(history: History, summary: Mapping[str, Any], choices: str) -> str:
     """`choices` is the line that says how the file was read."""
     history.finish()
-    title = _text(f"Replay of {history.replay.recording.name.rpartition('/')[2]}")
+    title = escaped(f"Replay of {history.replay.recording.name.rpartition('/')[2]}")
     with plotting():
         body = "\n".join(_sections(history, summary, choices))
     return (
@@ -84,30 +57,43 @@ def render(history: History, summary: Mapping[str, Any], choices: str) -> str:
 
 
 def _sections(history: History, summary: Mapping[str, Any], choices: str) -> Iterator[str]:
-    yield _paragraph(f"{wording.overview(summary)}. {_terms(history)}", "quiet")
-    yield _table(wording.HEADINGS, wording.score_rows(summary), "scores")
-    yield from map(_paragraph, wording.remarks(summary))
+    yield paragraph(f"{wording.overview(summary)}. {_terms(history)}", "quiet")
+    yield from verdict_sections.findings(summary["verdict"])
+    keys = [
+        key
+        for key in wording.ALL_FIGURES
+        if key in wording.MAIN_FIGURES or summary[key] is not None
+    ]
+    headings, *scores = wording.score_table(summary, keys)
+    yield table(headings, scores, "scores")
+    yield from map(paragraph, wording.remarks(summary))
     if summary["scored"]:
-        yield from _accuracy(history, summary)
+        yield from verdict_sections.classes(summary["by_class"])
+        yield from _accuracy(history)
+    if summary["thresholds"]:
+        yield from verdict_sections.thresholds(summary)
+    if summary["separation"]:
+        yield from verdict_sections.features(summary["separation"])
     if history.replay.engine.labels and history.rows:
         yield from _drift(history)
         yield "<h2>Class priors over time</h2>"
-        yield _paragraph(f"The share that the model expects of each class.{_cut(history)}")
-        yield _image(plots.priors_figure(history), "The prior of each class over the rows")
+        yield paragraph(f"The share that the model expects of each class.{_cut(history)}")
+        yield image(plots.priors_figure(history), "The prior of each class over the rows")
     if summary["scored"]:
         yield from _confusion(history)
         yield from _calibration(history)
     yield "<h2>How the file was read</h2>"
-    yield "<ul>" + "".join(f"<li>{_text(x)}</li>" for x in (choices, *summary["notices"])) + "</ul>"
-    yield _paragraph(f"nsda-stream {__version__}", "quiet")
+    yield (
+        "<ul>" + "".join(f"<li>{escaped(x)}</li>" for x in (choices, *summary["notices"])) + "</ul>"
+    )
+    yield paragraph(f"nsda-stream {__version__}", "quiet")
 
 
 def _terms(history: History) -> str:
     trial = history.replay.trial.schedule
     terms = "Each row was predicted before its label was learned"
     if trial.delay:
-        delay = wording.counted(trial.delay, "row") if isinstance(trial.delay, int) else trial.delay
-        terms += f"; labels came {delay} late"
+        terms += f"; labels came {wording.delay(trial.delay)} late"
     if trial.at_label_time:
         terms += f"; each label came at its time in “{history.replay.recording.roles.label_time}”"
     if trial.until is not None:
@@ -122,18 +108,14 @@ def _cut(history: History) -> str:
     return f" Only the {plots.MOST_CLASSES} commonest classes are shown." if is_cut else ""
 
 
-def _accuracy(history: History, summary: Mapping[str, Any]) -> Iterator[str]:
-    name, best = max(summary["baselines"].items(), key=lambda pair: pair[1]["accuracy"] or 0)
-    lead = 100 * (summary["accuracy"] - (best["accuracy"] or 0))
+def _accuracy(history: History) -> Iterator[str]:
     yield "<h2>Accuracy over time</h2>"
-    yield _paragraph(
-        f"The model is {abs(lead):.2f} points {'above' if lead >= 0 else 'below'} the better "
-        f"baseline, “{wording.TITLES[name]}”. “No change” repeats the last label, and “majority” "
-        "answers with the commonest so far. Each point is over "
-        f"{wording.counted(plots.window_rows(history), 'row')}; the weaker baseline may fall off "
-        "the scale."
+    yield paragraph(
+        "“No change” repeats the last label, and “majority” answers with the commonest so far. "
+        f"Each point covers {wording.counted(plots.window_rows(history), 'row')}. The weaker "
+        "baseline may fall off the scale."
     )
-    yield _image(plots.accuracy_figure(history), "Accuracy over the rows, beside the baselines")
+    yield image(plots.accuracy_figure(history), "Accuracy over the rows, beside the baselines")
 
 
 def _drift(history: History) -> Iterator[str]:
@@ -141,29 +123,32 @@ def _drift(history: History) -> Iterator[str]:
     paths = None if drift is None else smoothed_paths(history, drift)
     yield "<h2>The path of each class</h2>"
     if drift is not None and paths is not None:
-        shown = len(drift_plots.shown_features(drift))
-        where = f"the {shown} features that drift most" if shown < len(drift.features) else ""
+        shown = len(drift_plots.shown_features(drift, paths))
+        where = f"the {shown} features that drift most" if shown < paths.followed.sum() else ""
+        where = where or "each numeric feature"
         gaps = "straight" if drift_plots.has_a_panel_a_class(drift) else "dotted"
-        yield _paragraph(
-            f"A line is the model's smoothed centroid of a class, in {where or 'each feature'}, "
+        yield paragraph(
+            f"A line is the model's smoothed centroid of a class, in {where}, "
             f"and is {gaps} while the class is absent. Its band is two standard deviations of the "
             "centroid's uncertainty on each side. A dot is the mean of the class's own rows in a "
             f"window of {wording.counted(drift.window, 'row')}.{_cut(history)}"
         )
-        yield _image(drift_plots.paths_figure(history, drift, paths), "The path of each class")
+        yield image(drift_plots.paths_figure(history, drift, paths), "The path of each class")
     elif history.path_is_too_large or history.windows.is_too_large:
-        yield _paragraph("There are too many classes, features and steps in the lag to draw it.")
+        yield paragraph("There are too many classes, features and steps in the lag to draw it.")
+    elif not history.replay.recording.usage.numeric:
+        yield paragraph("There is no numeric feature to draw it in.")
     else:
-        yield _paragraph("Too few steps were learned to draw it.")
+        yield paragraph("Too few steps were learned to draw it.")
     if drift is not None:
         yield from _movement(history, drift)
 
 
 def _movement(history: History, drift: Drift) -> Iterator[str]:
     yield "<h2>Which features drift, and whether the classes move together</h2>"
-    yield _paragraph(_verdict(drift))
-    yield _image(drift_plots.movement_figure(history, drift), "Drift by feature; class separation")
-    yield _paragraph(
+    yield paragraph(_how_they_move(drift))
+    yield image(drift_plots.movement_figure(history, drift), "Drift by feature; class separation")
+    yield paragraph(
         "Drift is how far a class's mean varies from window to window, beyond chance. At 1 it "
         "accounts for all of the feature's variation. The distance is the median over the classes.",
         "quiet",
@@ -172,10 +157,10 @@ def _movement(history: History, drift: Drift) -> Iterator[str]:
         (drift.features[at], f"{drift.amount[at]:.2f}", f"{drift.shared[at]:.0%}")
         for at in drift.ranking
     ]
-    yield _folded("Every feature", _table(("", "drift", "shared"), rows))
+    yield folded("Every feature", table(("", "drift", "shared"), rows))
 
 
-def _verdict(drift: Drift) -> str:
+def _how_they_move(drift: Drift) -> str:
     first, together = int(drift.ranking[0]), drift.togetherness
     if drift.amount[first] < _SLIGHT_DRIFT:
         return f"The classes hardly move: under {_SLIGHT_DRIFT} standard deviations in any feature."
@@ -198,10 +183,10 @@ def _confusion(history: History) -> Iterator[str]:
     confusion = history.replay.scores[MODEL].confusion
     labels, totals = list(history.replay.classes.code_of), confusion.sum(axis=1)
     yield "<h2>Confusion matrix</h2>"
-    yield _paragraph(
+    yield paragraph(
         f"Each row is a true class; the diagonal holds the right answers.{_cut(history)}"
     )
-    yield _image(plots.confusion_figure(history), "The confusion matrix")
+    yield image(plots.confusion_figure(history), "The confusion matrix")
     mistakes = confusion - np.diag(confusion.diagonal())
     worst = np.argsort(-mistakes, axis=None, kind="stable")[:_MOST_MISTAKES]
     pairs = [divmod(int(place), len(confusion)) for place in worst if mistakes.flat[place]]
@@ -210,22 +195,16 @@ def _confusion(history: History) -> Iterator[str]:
             (labels[a], labels[b], f"{mistakes[a, b]:,}", f"{mistakes[a, b] / totals[a]:.1%}")
             for a, b in pairs
         ]
-        yield _table(("true class", "most often taken for", "rows", "of the class"), rows, "names")
-    by_class = [
-        (labels[at], f"{totals[at]:,}", f"{confusion[at, at] / totals[at]:.1%}")
-        for at in np.argsort(-totals, kind="stable")
-        if totals[at]
-    ]
-    yield _folded("Every class", _table(("", "rows", "recall"), by_class))
+        yield table(("true class", "most often taken for", "rows", "of the class"), rows, "names")
 
 
 def _calibration(history: History) -> Iterator[str]:
     rows, right, confidence = history.calibration
     error = 100 * np.abs(right - confidence).sum() / rows.sum()
     yield "<h2>Calibration</h2>"
-    yield _paragraph(
+    yield paragraph(
         "Points on the diagonal mean that the probabilities can be taken at their word; points "
         f"below it, that the model was too sure. The mean gap is {error:.1f} points. The upright "
         "lines are 95% intervals."
     )
-    yield _image(plots.calibration_figure(history), "Accuracy against the model's own probability")
+    yield image(plots.calibration_figure(history), "Accuracy against the model's own probability")

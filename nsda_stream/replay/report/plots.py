@@ -10,8 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from nsda_stream.arrays import Floats, Ints
+from nsda_stream.files.paths import natural_key
 from nsda_stream.replay.report.history import CONFIDENCE_BINS, History
-from nsda_stream.replay.report.style import COLOURS, natural_order, new_figure, row_axis, short
+from nsda_stream.replay.report.style import COLOURS, new_figure, row_axis, short
 from nsda_stream.replay.run import BASELINES, MODEL
 from nsda_stream.replay.wording import TITLES
 
@@ -25,11 +26,14 @@ def commonest(history: History, labels: Sequence[str]) -> list[int]:
     counts = history.replay.scores[MODEL].confusion.sum(axis=1).tolist()
     count_of = dict(zip(history.replay.classes.code_of, counts, strict=False))
     by_count = sorted(range(len(labels)), key=lambda place: -count_of.get(labels[place], 0))
-    return natural_order(labels, by_count[:MOST_CLASSES])
+    return sorted(by_count[:MOST_CLASSES], key=lambda place: natural_key(labels[place]))
 
 
 def class_legend(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str]) -> None:
-    names = [f"class {label}" if len(label) < 3 else short(label) for label in labels]
+    names = [
+        f"class {label}" if label.lstrip("-").isdigit() and len(label) < 4 else short(label)
+        for label in labels
+    ]
     columns = 8 if max(map(len, names)) < 9 else 4
     for line in figure.legend(lines, names, loc="outside upper left", ncols=columns).get_lines():
         line.set_linewidth(3)
@@ -52,7 +56,7 @@ def _accuracy_by_window(history: History, name: str) -> tuple[Floats, Floats]:
 def draw_accuracy(axes: Axes, history: History) -> None:
     scores = history.replay.scores
     peers = [name for name in scores if name != MODEL and name not in BASELINES]
-    colour_of = dict(zip((MODEL, *peers), (*COLOURS, "#882255"), strict=False))
+    colour_of = dict(zip((MODEL, *peers), (*COLOURS, "#882255", "#332288"), strict=False))
     curves = {name: _accuracy_by_window(history, name) for name in (MODEL, *peers, *BASELINES)}
     # A hopeless baseline must not flatten the curves that matter.
     lowest = {name: accuracy.min(initial=1.0) for name, (_, accuracy) in curves.items()}
@@ -101,7 +105,7 @@ def priors_figure(history: History) -> Figure:
         figure = new_figure(1.2 + 0.16 * len(shown))
         axes = figure.subplots()
         # The first rows' priors are extreme, and must not use up the scale.
-        scale = PowerNorm(0.7, 0, np.nanpercentile(priors[shown], 99))
+        scale = PowerNorm(0.7, 0, max(np.nanpercentile(priors[shown], 99), 3 / len(labels)))
         edges = [0, *rows], np.arange(len(shown) + 1) - 0.5
         mesh = axes.pcolormesh(*edges, priors[shown], cmap="Blues", norm=scale, rasterized=True)
         axes.set_yticks(range(len(shown)), [short(labels[at]) for at in shown], fontsize=8.5)

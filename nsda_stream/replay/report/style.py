@@ -1,9 +1,8 @@
 """The look that the plots share."""
 
 import math
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nsda_stream.clock import SECOND, date_of
 from nsda_stream.replay.report.history import History
-from nsda_stream.replay.wording import printable
+from nsda_stream.replay.wording import printable, shortened
 
 WIDTH = 10.0  # inches, which the page shows at about 100 pixels each
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, and one more.
@@ -54,20 +53,7 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
 
 
 def short(name: object, width: int = 24) -> str:
-    """Names often differ at their ends, so the middle goes."""
-    text = printable(str(name))
-    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
-
-
-def natural_order(names: Sequence[str], places: Iterable[int]) -> list[int]:
-    """So that 2 comes before 10."""
-
-    def key(place: int) -> list[str]:
-        return [
-            part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", names[place])
-        ]
-
-    return sorted(places, key=key)
+    return shortened(printable(str(name)), width)
 
 
 def row_axis(axes: Axes, history: History, ticks: int = 7, *, timed: bool = True) -> None:

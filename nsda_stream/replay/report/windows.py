@@ -34,6 +34,7 @@ class Windows:
 
     def add(self, batch: Batch, rows: Ints, truth: Ints) -> None:
         names, given = self._one_hot.columns(batch)
+        known = len(self.column_of)
         columns = [self.column_of.setdefault(name, len(self.column_of)) for name in names]
         classes = max(self.sums.shape[2], int(truth.max()) + 1)
         self.is_too_large |= classes * len(self.column_of) > _MOST_CLASSES_BY_FEATURES
@@ -44,6 +45,7 @@ class Windows:
         if batch.ids is not None:
             self._join_late_labels(batch, rows, truth, values)
         self._make_room(int(rows.max()), classes, values)
+        self._count_absences(values, known)
         labelled = truth != NO_CLASS
         values, cells = (
             values[labelled] - self.origin,
@@ -68,6 +70,19 @@ class Windows:
             elif not batch.has_features[index] and record_id in self._awaiting:
                 rows[index], row = self._awaiting.pop(record_id)
                 values[index, : len(row)] = row
+
+    def _count_absences(self, values: Floats, known: int) -> None:
+        """Before a category first comes it is absent, and not missing as OneHot has it.
+
+        `values` is mended in place, and so are the counts of the columns from `known` on.
+        """
+        for name, categories in self._one_hot.categories().items():
+            first, *others = (self.column_of[f"{name}={each}"] for each in categories)
+            cells = np.ix_(~np.isnan(values[:, first]), np.array(others, int))
+            values[cells] = np.nan_to_num(values[cells])
+            new = [column for column in others if column >= known]
+            self.origin[new] = 0.0
+            self.sums[0][:, :, new] = self.sums[0][:, :, [first]]
 
     def _make_room(self, last_row: int, classes: int, values: Floats) -> None:
         while last_row >= self.rows * WINDOWS:
