@@ -5,31 +5,41 @@ import sys
 import numpy as np
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive import step
+from nsda_stream.dynamics.adaptive import arenas
 from nsda_stream.dynamics.adaptive.budget import Budget
 from nsda_stream.dynamics.adaptive.entries import FIRST_SLOTS, most_slots, rehash
+from nsda_stream.dynamics.adaptive.network import first_weights
 from nsda_stream.dynamics.adaptive.pooling import FIRST_WEIGHT_SUM, FIRST_WEIGHT_VAR
 from nsda_stream.dynamics.adaptive.recipe import (
     ADDITIVE,
     CATEGORY_EXPERTS,
     CENTROIDS,
-    FREQUENCY,
+    CONTRASTS,
     LASTING_CATEGORIES,
     LDA,
     LINEAR,
     NEIGHBOURS,
+    NETWORK,
+    PRIORS,
     QDA,
+    RECENCY,
+    RECENT_CATEGORIES,
     Recipe,
 )
 from nsda_stream.dynamics.adaptive.state import (
+    BASELINES,
     CENTROID_CHUNKS,
     EXPERT_LANES,
+    FAR_POOL,
+    FARTHEST_POOL,
+    OBSERVED_POOLS,
     Beliefs,
     Plan,
     Scratch,
     Statistics,
 )
 from nsda_stream.dynamics.adaptive.terms import most_terms
+from nsda_stream.dynamics.adaptive.timing import MOST_STEPS
 from nsda_stream.dynamics.codes import Codes
 from nsda_stream.dynamics.protocol import Names, Settings
 from nsda_stream.jit.arena import Arena, Sizes, aligned_zeros
@@ -38,15 +48,19 @@ from nsda_stream.jit.lanes import LANES, padded
 MAX_CELLS = 500_000  # classes times features
 # Under "auto", the most entries in a member's class covariances for a first QDA head, and a second.
 _QUADRATIC_CELLS = (1_000_000, 16_000)
+_FOLLOWER_CELLS = 20_000  # likewise
+_RESERVOIR_CELLS, _PENDING_CELLS, _FEWEST_ROWS = 2**17, 2**18, 64
+_MOST_RESERVOIR, _MOST_PENDING = 512, 4096
+_FLEETING_DRIFT = 0.01  # a filter with more own drift than this has forgotten within 100 rows
 
 
 def _active_experts(
     recipe: Recipe, settings: Settings, features: int, classes: int, block: int
 ) -> list[int]:
-    members = range(len(recipe.members))
+    members = range(len(recipe.members) * recipe.heads)
     if settings.discriminant != "auto":
         head = LDA if settings.discriminant == "lda" else QDA
-        priors = [expert for expert in recipe.experts if expert >= FREQUENCY]
+        priors = [expert for expert in recipe.experts if expert in PRIORS]
         return [*(head + member for member in members), *priors]
     cells = classes * padded(features) * block
     affordable = sum(cells <= most for most in _QUADRATIC_CELLS)
@@ -66,6 +80,7 @@ class Layout:
         journal: int,
         codes: Codes,
         slots: int,
+        pending: int,
         budget: Budget,
     ) -> None:
         classes = len(labels)
@@ -83,6 +98,7 @@ class Layout:
             "columns": features + codes.columns,
             "categories": codes.categories,
             "slots": slots * takes_terms,
+            "pending": min(pending, _most_pending(features, classes)),
             "terms": most_terms(features, codes) * takes_terms,
         }
         kinds: list[type[Arena]] = [Plan, Beliefs, Beliefs, Statistics, Scratch]
@@ -93,15 +109,33 @@ class Layout:
         self.memory = aligned_zeros(int(bounds[-1]))
         self.memory[: len(kinds)] = bounds[:-1]
         buffers = np.split(self.memory, bounds)[1:]
-        self.plan = Plan(buffers[step.PLAN], sizes)
-        self.beliefs = Beliefs(buffers[step.BELIEFS], sizes)
-        self.frozen = Beliefs(buffers[step.FROZEN], frozen_sizes)
-        self.stats = Statistics(buffers[step.STATISTICS], sizes)
-        self.scratch = Scratch(buffers[step.SCRATCH], sizes)
+        self.plan = Plan(buffers[arenas.PLAN], sizes)
+        self.beliefs = Beliefs(buffers[arenas.BELIEFS], sizes)
+        self.frozen = Beliefs(buffers[arenas.FROZEN], frozen_sizes)
+        self.stats = Statistics(buffers[arenas.STATISTICS], sizes)
+        self.scratch = Scratch(buffers[arenas.SCRATCH], sizes)
         self.budget = budget
         self._fill_plan(recipe, settings, features, labels, active)
-        self.stats.weights[:, active] = FIRST_WEIGHT_SUM / len(active)
-        self.stats.weight_cov[:, active, active] = FIRST_WEIGHT_VAR
+        self._fill_pools(recipe)
+
+    def _fill_pools(self, recipe: Recipe) -> None:
+        """Say which experts each set of weights may use, and start them equal."""
+        plan, stats = self.plan, self.stats
+        plan.in_pool[:] = plan.active
+        plan.in_pool[[FAR_POOL, FARTHEST_POOL], CONTRASTS] = 0
+        # What these know is soon out of date, and a few lucky trials would say otherwise.
+        fleeting, risky = [RECENCY, RECENT_CATEGORIES], []
+        for index, member in enumerate(recipe.members):
+            fleeting += [LDA + index, QDA + index] * (member.own_drift > _FLEETING_DRIFT)
+            risky += [LDA + index, QDA + index] * (member.slope_drift > 0)
+        plan.in_pool[np.ix_([FARTHEST_POOL, FARTHEST_POOL + OBSERVED_POOLS], fleeting)] = 0
+        plan.inherited[:] = plan.in_pool
+        plan.inherited[FAR_POOL:, fleeting + risky] = 0
+        stats.weights[:] = plan.inherited * FIRST_WEIGHT_SUM / plan.active.sum()
+        experts = np.arange(EXPERT_LANES)
+        stats.weight_cov[:, experts, experts] = FIRST_WEIGHT_VAR * plan.in_pool
+        if not recipe.learns_horizon:  # its filter's own forecast is all that it has
+            stats.farthest_trial = MOST_STEPS
 
     def _fill_plan(
         self, recipe: Recipe, settings: Settings, features: int, labels: Names, active: list[int]
@@ -110,7 +144,12 @@ class Layout:
         plan.features, plan.members, plan.block = features, len(recipe.members), self.budget.block
         plan.kept_rows = sys.maxsize if settings.lag is None else min(settings.lag + 1, sys.maxsize)
         plan.learns_horizon, plan.learns_weights = recipe.learns_horizon, recipe.learns_weights
-        plan.active[active] = 1
+        plan.corrects_censoring = recipe.corrects_censoring
+        plan.active[active], plan.experts = 1, max(active) + 1
+        plan.follows = len(self.beliefs.components_used) > 0
+        plan.follower_member = min(1, len(recipe.members) - 1)
+        plan.most_pending = _most_pending(features, len(labels))
+        plan.first_weights[:] = first_weights(len(plan.first_weights) - 1)
         if ADDITIVE in active or LASTING_CATEGORIES in active:
             plan.most_slots = most_slots(len(labels))
         plan.quadratic_members = _quadratic_members(active)
@@ -128,14 +167,14 @@ class Layout:
 
     def take(self, other: "Layout") -> None:
         """Carry on from a model that has no more features, classes or journal than this one."""
-        arenas = [
+        pairs = [
             (self.beliefs, other.beliefs),
             (self.frozen, other.frozen),
             (self.stats, other.stats),
         ]
         before, now = other.plan, self.plan
         recast = now.block < before.block or now.quadratic_members != before.quadratic_members
-        for ours, theirs in arenas:
+        for ours, theirs in pairs:
             values = theirs.values()
             for name, field in ours.fields.items():
                 if recast and field.axes[:1] == ("factors",) and len(values[name]):
@@ -145,8 +184,9 @@ class Layout:
         if len(self.stats.entry_key) != len(other.stats.entry_key):
             rehash(other.stats, self.stats)
         self._drop_lost_chunks()
+        self._drop_lost_rows()
         started = np.flatnonzero(now.active > before.active)
-        self.stats.weight_cov[:, started, started] = FIRST_WEIGHT_VAR
+        self.stats.weight_cov[:, started, started] = FIRST_WEIGHT_VAR * now.in_pool[:, started]
         self.drop_idle_experts()
 
     def _drop_lost_chunks(self) -> None:
@@ -159,11 +199,30 @@ class Layout:
         is_lost = stats.open_chunk >= chunks
         stats.open_chunk[is_lost] = stats.open_slots[is_lost] = 0
 
+    def _drop_lost_rows(self) -> None:
+        """Mend the counts of the reservoir and the pending rows, where they have become smaller."""
+        stats = self.stats
+        stats.pending_used = min(stats.pending_used, len(stats.pending_key))
+        stats.reservoir_used = min(stats.reservoir_used, len(stats.reservoir_class))
+        kept = stats.reservoir_class[: stats.reservoir_used]
+        stats.reservoir_count[:] = np.bincount(kept, minlength=len(stats.reservoir_count))
+
     def drop_idle_experts(self) -> None:
         """Take all weight from the experts that do not run under this layout."""
         dropped = np.arange(EXPERT_LANES)[self.plan.active == 0]
         self.stats.weights[:, dropped] = 0
         self.stats.weight_cov[:, dropped] = self.stats.weight_cov[:, :, dropped] = 0
+
+
+def _most_pending(features: int, classes: int) -> int:
+    return _rows_within(
+        _PENDING_CELLS, (EXPERT_LANES + 2) * classes + BASELINES * features, _MOST_PENDING
+    )
+
+
+def _rows_within(cells: int, width: int, most: int) -> int:
+    """A power of two, so that it seldom changes as features and classes are added."""
+    return min(1 << (max(cells // max(width, 1), _FEWEST_ROWS).bit_length() - 1), most)
 
 
 def _quadratic_members(active: list[int]) -> int:
@@ -175,6 +234,9 @@ def _sizes(
 ) -> Sizes:
     quadratic = _quadratic_members(active)
     centroid_sets = classes * (CENTROIDS in active)
+    inputs = features * (NETWORK in active)
+    # The follower's test for drift needs the network.
+    follows = recipe.follows and 0 < classes * inputs * budget.block <= _FOLLOWER_CELLS
     return {
         "features": features,
         "width": padded(features),
@@ -191,6 +253,12 @@ def _sizes(
         "centroid_sets": centroid_sets,
         "centroid_chunks": centroid_sets * CENTROID_CHUNKS,
         "curves": features * (ADDITIVE in active or LINEAR in active),
+        "inputs": inputs,
+        "network_rows": 1 + inputs,
+        "reservoir": _rows_within(_RESERVOIR_CELLS, features, _MOST_RESERVOIR)
+        * (NETWORK in active),
+        "contrasts": features * (CONTRASTS in active),
+        "followed": classes * follows,
         "journal": journal,
     }
 

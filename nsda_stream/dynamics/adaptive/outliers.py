@@ -26,7 +26,7 @@ from nsda_stream.jit.lanes import LANES
 RECENT = LANES  # distinct successive values that are kept
 MAJORITY = 5  # of them
 FENCE_IN_REACHES = 3.0
-SHRINK, GROW = 1, 2  # why a feature must restart
+SHRINK, GROW, SET_ASIDE = 1, 2, 3  # why a feature must restart
 
 _FAR_IN_FENCES = 10.0
 _WILD_IN_SPREADS = 50.0
@@ -52,6 +52,8 @@ def screen(
     for feature in range(plan.features):
         scratch.present[feature] = not math.isnan(raw[feature])
         scratch.least_gain[feature] = 0.0
+        if scratch.present[feature] and stats.is_counter[feature] and not scratch.usable[feature]:
+            scratch.present[feature], beliefs.half_origin[feature] = 0.0, 0.5 * raw[feature]
         if not scratch.present[feature]:
             continue
         scored, is_new = (

@@ -9,7 +9,7 @@ from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.filters import ERROR_MEMORY
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.priors import RECENCY_KEPT
-from nsda_stream.dynamics.adaptive.recipe import LASTING_CATEGORIES, NEIGHBOURS
+from nsda_stream.dynamics.adaptive.recipe import FREQUENCY, NEIGHBOURS
 from nsda_stream.dynamics.adaptive.smoothing import Smoothed, journal_entries, smooth_backwards
 from nsda_stream.dynamics.adaptive.state import FIRST_VALUE, NEAR_POOL
 from nsda_stream.dynamics.protocol import Moments
@@ -59,7 +59,7 @@ class Past:
         """The experts that cannot be smoothed know only the present, so they yield with depth."""
         blend = self._layout.scratch.blend
         blend[:] = self._layout.stats.weights[NEAR_POOL]
-        fading = blend[NEIGHBOURS:LASTING_CATEGORIES]  # no filter could stand in for the categories
+        fading = blend[NEIGHBOURS:FREQUENCY]  # no filter could stand in for the categories
         yielded = (1 - math.exp(-((depth / _FADE_ROWS) ** 2))) * fading
         fading -= yielded
         heads = blend[:NEIGHBOURS] + 1e-3 * self._layout.plan.active[:NEIGHBOURS]

@@ -11,17 +11,22 @@ NEIGHBOURS = 8
 CENTROIDS = 9
 ADDITIVE = 10
 LINEAR = 11
-LASTING_CATEGORIES = 12
-RECENT_CATEGORIES = 13
+NETWORK = 12
+CONTRASTS = 13
 FREQUENCY = 14
 RECENCY = 15
-EXPERTS = 16
+LASTING_CATEGORIES = 16  # last, so that streams without them work on fewer lanes
+RECENT_CATEGORIES = 17
+EXPERTS = 18
+PRIORS = (FREQUENCY, RECENCY)
 
 EXPERT_NAMES = {
     NEIGHBOURS: "neighbours",
     CENTROIDS: "centroids",
     ADDITIVE: "additive",
     LINEAR: "linear",
+    NETWORK: "network",
+    CONTRASTS: "contrasts",
     FREQUENCY: "frequency",
     RECENCY: "recency",
 }
@@ -52,8 +57,12 @@ class Recipe(NamedTuple):
     members: tuple[Member, ...]
     experts: frozenset[int]
     """Beside the members' heads."""
+    heads: bool = True
+    """Whether the members have a vote. Without one they still give the other parts their scale."""
     learns_horizon: bool = True
     learns_weights: bool = True
+    follows: bool = True
+    corrects_censoring: bool = True
 
 
 def expert_names(recipe: Recipe) -> dict[int, str]:
@@ -80,4 +89,5 @@ SINGLE_FILTER = Recipe(
     (Member("single", 3e-3, 1e-3, 0.0, 300, robust=False, quadratic=False),),
     frozenset({FREQUENCY, RECENCY}),
     learns_horizon=False,
+    follows=False,
 )

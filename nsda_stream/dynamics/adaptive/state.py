@@ -25,7 +25,12 @@ FIRST_FENCE = 1e12
 KNOTS = 17
 CENTROID_CHUNKS = 4
 EXPERT_LANES = padded(EXPERTS)
-NEAR_POOL, FAR_POOL = 0, 1
+HIDDEN = 32  # units of the network
+BASELINES = 2
+# The sets of pooling weights. Those for observed streams are OBSERVED_POOLS on from the far ones.
+NEAR_POOL, FAR_POOL, FARTHEST_POOL = range(3)
+OBSERVED_POOLS, POOLS = 2, 5
+STRONGEST_VETO = 16.0  # of one expert, in log odds
 
 
 class _ExpertAxis(int):
@@ -45,8 +50,16 @@ class Plan(Arena):
     kept_rows: int = ints()  # lag + 1
     learns_horizon: int = ints()
     learns_weights: int = ints()
+    corrects_censoring: int = ints()
     priors_are_fixed: int = ints()
     most_slots: int = ints()  # of the category experts' table
+    experts: int = ints()  # one more than the last that is active
+    follows: int = ints()
+    follower_member: int = ints()  # whose pooled covariance the follower uses
+    most_pending: int = ints()
+    first_weights: Floats = floats("network_rows", HIDDEN)
+    in_pool: Floats = floats(POOLS, EXPERT_LANES)  # 1 for the experts that may have weight in it
+    inherited: Floats = floats(POOLS, EXPERT_LANES)  # 1 where it leans on the near pool's weight
     shared_drift: Floats = floats(MAX_MEMBERS)
     own_drift: Floats = floats(MAX_MEMBERS)
     slope_drift: Floats = floats(MAX_MEMBERS)
@@ -60,6 +73,7 @@ class Beliefs(Arena):
     """All that scoring a row reads. An older copy shows how a forecast would have done."""
 
     classes: int = ints()
+    step: float = floats()  # of the newest labelled row
     unborn: Floats = floats("class_lanes", fill=-FAR)  # 0 for a class that has been seen
 
     # scaling.py
@@ -106,20 +120,52 @@ class Beliefs(Arena):
     coefficient: Floats = floats("curves", "class_lanes")
     intercept: Floats = floats("class_lanes")
 
+    # network.py
+    hidden_weight: Floats = floats("inputs", HIDDEN)
+    hidden_bias: Floats = floats(HIDDEN)
+    output_weight: Floats = floats("classes", HIDDEN)
+    output_bias: Floats = floats("class_lanes")
+    linear_weight: Floats = floats("inputs", "class_lanes")
+
+    # contrasts.py
+    contrast_weight: Floats = floats(BASELINES, "contrasts", "class_lanes")
+    contrast_bias: Floats = floats("class_lanes")
+
+    # follower.py; `followed` is the classes, if they are followed, and the lanes their components
+    followed_rows: int = ints()
+    followed_share: Floats = floats("class_lanes")
+    components_used: Ints = ints("followed")
+    component: Floats = floats("followed", "features", LANES, fill=FIRST_VALUE)
+    component_vacant: Floats = floats("followed", LANES, fill=FAR)
+    component_mass: Floats = floats("followed", LANES)
+    component_rows: Floats = floats("followed", LANES)
+    component_variance: Floats = floats("followed", LANES, fill=1.0)
+    class_gain: Floats = floats("followed", fill=0.03)
+    gain_sensitivity: Floats = floats("followed", "width")
+    class_velocity: Floats = floats("followed", "width")
+    shared_velocity: Floats = floats("width")
+
     # priors.py
     frequency: Floats = floats("class_lanes")
     recency: Floats = floats("class_lanes")
     last_share: Floats = floats("class_lanes")  # of the rows, when the class last came
     rows_missed: Floats = floats("class_lanes")  # that it would have had since, at that share
 
+    # absence.py
+    bound_slack: float = floats()
+
 
 class Statistics(Arena):
     """What only learning and smoothing read."""
 
-    rows: int = ints()
+    rows: int = ints()  # learned
+    observed_rows: int = ints()
+    last_draw: int = ints(fill=1)
 
     # timing.py
-    latest: float = floats()
+    latest: float = floats()  # the position of the newest row, labelled or not
+    step: float = floats()  # of that row
+    latest_labelled: float = floats()
     ticks: float = floats()  # how often the time has advanced
     last_gap: float = floats()  # not yet counted in the pace, since it may prove wrong
     rows_last_tick: float = floats()
@@ -148,6 +194,15 @@ class Statistics(Arena):
     last_outlier: Floats = floats("classes", "width")
     class_weight: Floats = floats("classes")
     class_sightings: Floats = floats("classes", "width")
+
+    # counters.py; these values are raw
+    last_class: int = ints()
+    is_counter: Ints = ints("features")
+    counter_moves: Ints = ints("features")
+    counter_rises: Ints = ints("features")
+    counter_first: Floats = floats("features")
+    counter_last: Floats = floats("features")
+    counter_path: Floats = floats("features")
 
     # filters.py; the diagonal of `between_classes` is not used, see Beliefs.mean_var
     between_classes: Floats = floats("sharing_classes", "class_lanes")
@@ -178,11 +233,70 @@ class Statistics(Arena):
     must_grow: int = ints()
     rows_with_gaps: int = ints()
 
-    # pooling.py
-    weights: Floats = floats(2, BY_EXPERT)
-    weight_cov: Floats = floats(2, BY_EXPERT, BY_EXPERT)
-    frozen_rows: int = ints()  # learned since the older copy of the beliefs was made
-    frozen_steps: float = floats()
+    # network.py
+    network_rows: int = ints()
+    reservoir_used: int = ints()
+    reservoir: Floats = floats("reservoir", "width")  # less FIRST_VALUE
+    reservoir_class: Ints = ints("reservoir")
+    reservoir_weight: Floats = floats("reservoir")
+    reservoir_count: Ints = ints("classes")
+
+    # contrasts.py
+    baseline: Floats = floats(BASELINES, "width", fill=FIRST_VALUE)
+    baseline_rows: Floats = floats("width")
+    contrast_deviation: Floats = floats(BASELINES, "width")
+    contrast_errors: float = floats()
+
+    # trust.py
+    follower_brier: float = floats()
+    blind_brier: float = floats()
+    base_rate_brier: float = floats()
+    advantage: float = floats()  # of the follower over the pool, in log odds
+    judged_horizon: float = floats()
+    shortfall: float = floats()
+    misfit: float = floats()
+    last_innovation: Floats = floats("width")
+    innovation_moments: Floats = floats(3)
+    last_surprise: Floats = floats("class_lanes")
+    class_moments: Floats = floats(3)
+    drifted: float = floats()
+    watched_rows: float = floats()
+    watched_input: Floats = floats("features", 3)
+    watched_doubt: Floats = floats(3)
+
+    # censoring.py
+    late_labels: int = ints()  # of rows that were observed
+    lateness: float = floats()
+    overtaken: float = floats()  # the share of those labels
+    labelled_share: Floats = floats("class_lanes")
+    answered_share: Floats = floats("class_lanes")
+    alignment_strength: float = floats(fill=0.5)
+    alignment_var: float = floats(fill=0.25)
+
+    # pending.py
+    pending_used: int = ints()
+    pending_position: Floats = floats("pending")
+    pending_key: Floats = floats("pending")
+    pending_step: Floats = floats("pending")
+    pending_horizon: Floats = floats("pending")
+    pending_leap: Floats = floats("pending")
+    pending_classes: Ints = ints("pending")  # known at the time
+    pending_followed: Floats = floats("pending", "classes")
+    pending_alignment: Floats = floats("pending", "classes")
+    pending_opinions: Floats = floats("pending", BY_EXPERT, "classes", fill=-STRONGEST_VETO)
+    pending_contrast: Floats = floats("pending", BASELINES, "features")
+
+    # pooling.py, horizons.py, trials.py; a weight whose variance is zero never moves
+    weights: Floats = floats(POOLS, BY_EXPERT)
+    weight_cov: Floats = floats(POOLS, BY_EXPERT, BY_EXPERT)
+    leans: int = ints(fill=1)  # whether the far weights lean on the near ones; format 1's did not
+    pool_trials: Floats = floats(POOLS)
+    label_gap: float = floats(fill=1.0)  # the typical steps between labels, with rows observed
+    farthest_trial: float = floats()
+    next_trial: float = floats()  # the horizon from which the older copy is tried again
+    freezes: int = ints()
+    last_trial_class: int = ints()
+    trial_repeats: float = floats()
 
     # smoothing.py; a ring of the filters' last updates, from which they can be run backwards
     journal_position: Floats = floats("journal")
@@ -254,6 +368,21 @@ class Scratch(Arena):
     term_value: Floats = floats("terms")
     term_variance: Floats = floats(2, "classes")
 
+    inputs: Floats = floats("width")
+    hidden: Floats = floats(HIDDEN)
+
+    has_context: int = ints()  # whether the rows just before this one are known
+    contrast: Floats = floats(BASELINES, "width")
+    component_residual: Floats = floats("followed", "features", LANES)
+    component_whitened: Floats = floats("followed", "features", LANES)
+    component_distance: Floats = floats("followed", LANES)
+    responsibility: Floats = floats("followed", LANES)
+    followed: Floats = floats("class_lanes")
+    shared_innovation: Floats = floats("width")
+    whitened_innovation: Floats = floats("width")
+    alignment: Floats = floats("class_lanes")
+
+    pool_share: Floats = floats(POOLS)
     scores: Floats = floats(EXPERT_LANES, "class_lanes")
     opinions: Floats = floats(EXPERT_LANES, "class_lanes")
     blend: Floats = floats(EXPERT_LANES)

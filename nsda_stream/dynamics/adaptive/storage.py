@@ -13,6 +13,7 @@ import numpy as np
 from nsda_stream.arrays import Ints
 from nsda_stream.checks import whole_number
 from nsda_stream.dynamics.adaptive.budget import MOST_BLOCK, MOST_CHUNKS, Budget
+from nsda_stream.dynamics.adaptive.follower import COMPONENTS
 from nsda_stream.dynamics.adaptive.layout import Layout
 from nsda_stream.dynamics.adaptive.recipe import Recipe, expert_names
 from nsda_stream.dynamics.adaptive.state import BY_EXPERT, CENTROID_CHUNKS
@@ -28,7 +29,14 @@ _NEVER_NEGATIVE = {
     *("variance", "deviation", "relevance", "remembered_weight", "centroid_mass", "frequency"),
     *("recency", "ticks", "typical_gap", "rows_per_tick", "sightings", "class_weight"),
     *("scatter_weight", "recent_error", "squared_errors", "weights", "journal_steps"),
-    *("code_relevance", "entry_certainty"),
+    *("code_relevance", "entry_certainty", "reservoir_weight", "baseline_rows"),
+    *("contrast_deviation", "contrast_errors", "followed_share", "component_mass"),
+    *("component_rows", "pool_trials", "watched_rows", "pending_followed"),
+    *("labelled_share", "answered_share", "alignment_var", "lateness", "judged_horizon", "step"),
+    *("follower_brier", "blind_brier", "base_rate_brier", "farthest_trial"),
+}
+_POSITIVE = {
+    *("label_gap", "component_variance", "class_gain", "pending_horizon", "pending_leap"),
 }
 _LARGEST_COUNT = 2**62
 
@@ -55,6 +63,8 @@ def to_tree(layout: Layout, recipe: Recipe) -> dict[str, Any]:
                     value = value.take(list(experts), axis)
                 elif size == "journal":  # its spare room depends on how the rows were batched
                     value = value[: layout.stats.rows]
+                elif size == "pending":  # likewise
+                    value = value[: layout.stats.pending_used]
             tree[part][_STORED_NAMES.get(name, name)] = value
     return tree
 
@@ -86,6 +96,12 @@ def slots_used(tree: Mapping[str, Any]) -> int:
     return 0 if keys is None else len(keys)
 
 
+def rows_pending(tree: Mapping[str, Any], most: int = _LARGEST_COUNT) -> int:
+    """How many observed rows the stored model holds."""
+    stored = tree["statistics"]["pending_used"]
+    return 0 if stored is None else whole_number("pending_used", stored, 0, most)
+
+
 def fill_from_tree(layout: Layout, recipe: Recipe, tree: Mapping[str, Any], classes: int) -> None:
     """Put `tree` into a new `layout` of `recipe` with that many `classes`, or raise ValueError."""
     filters = _places("filters", tree, dict(enumerate(each.name for each in recipe.members)))
@@ -94,6 +110,7 @@ def fill_from_tree(layout: Layout, recipe: Recipe, tree: Mapping[str, Any], clas
         "factors": _factor_places(filters, layout.plan.quadratic_members, classes),
         "experts": _places("experts", tree, expert_names(recipe)),
         "journal": np.arange(len(tree["statistics"]["journal_class"])),
+        "pending": np.arange(rows_pending(tree, layout.plan.most_pending)),
     }
     for part, arena in _arenas(layout).items():
         name_of = {_STORED_NAMES.get(name, name): name for name in arena.fields}
@@ -138,6 +155,8 @@ def _check_values(name: str, field: Field, value: Any) -> None:
         raise ValueError(f"{name} holds an infinity")
     if (is_count or name in _NEVER_NEGATIVE) and (array < 0).any():
         raise ValueError(f"{name} holds a negative number")
+    if name in _POSITIVE and (array <= 0).any():
+        raise ValueError(f"{name} must be positive")
     if is_count and (array > _LARGEST_COUNT).any():
         raise ValueError(f"{name} holds a count that is too large")
 
@@ -166,6 +185,8 @@ def _check_indices(layout: Layout, classes: int) -> None:
         ("open_slots", stats.open_slots, LANES * bool(chunks)),
         ("open_chunk", stats.open_chunk, chunks - 1),
         ("next_chunk", stats.next_chunk, chunks - 1),
+        ("reservoir_class", stats.reservoir_class, classes - 1),
+        ("reservoir_used", stats.reservoir_used, len(stats.reservoir_class)),
         ("restart", stats.restart, 0),
         ("must_grow", stats.must_grow, 0),
         ("entry_row", stats.entry_row, stats.rows),
@@ -174,6 +195,7 @@ def _check_indices(layout: Layout, classes: int) -> None:
     for each in (layout.beliefs, layout.frozen):
         bounds += [
             ("classes", each.classes, classes),
+            ("components_used", each.components_used, COMPONENTS),
             ("chunks_used", each.chunks_used, chunks),
             ("chunk_class", each.chunk_class, classes - 1),
             ("centroids_used", each.centroids_used, CENTROID_CHUNKS * LANES),

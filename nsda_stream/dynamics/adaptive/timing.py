@@ -9,7 +9,7 @@ import math
 from nsda_stream.dynamics.adaptive.state import Plan, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 
-_MOST_STEPS = 1e4  # by then every filter but the steady one has forgotten
+MOST_STEPS = 1e4  # by then every filter but the steady one has forgotten
 _PACE_MEMORY = 200.0
 _STRAY_STEPS = 1000.0
 _STRAYS_TO_REWIND, _STRAYS_AFTER_A_LEAP = 8, 3
@@ -17,15 +17,15 @@ _STRAYS_TO_REWIND, _STRAYS_AFTER_A_LEAP = 8, 3
 
 @lane_kernel
 def steps_ahead(stats: Statistics, position: float) -> float:
-    """From the last row learned to a row at `position`: at least 1, or negative if it is late."""
+    """From the newest row to a row at `position`: at least 1, or negative if it is late."""
     if stats.typical_gap == 0:
         return -1.0 if stats.rows > 0 and position < stats.latest else 1.0
     gaps = (position - stats.latest) / stats.typical_gap
     if gaps < 0:
-        return max(gaps * stats.rows_per_tick, -_MOST_STEPS)
+        return max(gaps * stats.rows_per_tick, -MOST_STEPS)
     if gaps < 1 + 1e-6:
         return 1.0
-    return min(1 + (gaps - 1) * stats.rows_per_tick, _MOST_STEPS)
+    return min(1 + (gaps - 1) * stats.rows_per_tick, MOST_STEPS)
 
 
 @lane_kernel
@@ -83,5 +83,6 @@ def _watch_for_strays(stats: Statistics, position: float, ahead: float) -> None:
         stats.strays, stats.last_gap, stats.latest = 0, 0.0, position
         if stats.ticks == 0:
             stats.typical_gap = 0.0
+        stats.latest_labelled = min(stats.latest_labelled, position)
         for entry in range(len(stats.journal_position)):
             stats.journal_position[entry] = min(stats.journal_position[entry], position)
