@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from statistics import fmean
 
-from accuracy import DELAY
-from measure import Score, print_table, score
+import numpy as np
+
+from measure import print_table, score
 from nsda_stream import NSDAClassifier
 from nsda_stream.dynamics import Adaptive
 from nsda_stream.dynamics.adaptive import PoolTracker
-from nsda_stream.dynamics.adaptive.recipe import EXPERT_NAMES, FULL, SINGLE_FILTER, Recipe
+from nsda_stream.dynamics.adaptive.recipe import EXPERT_NAMES, FULL, NETWORK, SINGLE_FILTER, Recipe
 from nsda_stream.dynamics.protocol import Settings, Tracker
-from streams import Stream, rivers_streams
+from schedules import SCHEDULES
+from streams import Collection, Stream, rivers_streams
+
+_MOST_ROWS = 25_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,40 +29,46 @@ def _variants() -> Iterator[tuple[str, Recipe]]:
     for member in FULL.members:
         others = tuple(each for each in FULL.members if each != member)
         yield f"the {member.name} filter", FULL._replace(members=others)
+    yield "all four Kalman filters", FULL._replace(heads=False)
     for name, flag in (("QDA heads", "quadratic"), ("down-weighting of outliers", "robust")):
         members = tuple(member._replace(**{flag: False}) for member in FULL.members)
         yield name, FULL._replace(members=members)
     for expert, name in EXPERT_NAMES.items():
-        yield f"the {name} expert", FULL._replace(experts=FULL.experts - {expert})
-    yield "learned weights", FULL._replace(learns_weights=False, learns_horizon=False)
+        also = ", and so the follower" * (expert == NETWORK)
+        yield f"the {name} expert{also}", FULL._replace(experts=FULL.experts - {expert})
+    yield "the follower", FULL._replace(follows=False)
+    yield "weights by delay", FULL._replace(learns_horizon=False)
+    yield "the correction for overtaking labels", FULL._replace(corrects_censoring=False)
+    yield "any learned weights", FULL._replace(learns_weights=False, learns_horizon=False)
     yield "all but one filter (`single_filter`)", SINGLE_FILTER
 
 
-def _scores(recipe: Recipe, streams: list[Stream], delay: int) -> list[Score]:
-    return [
-        score(
-            NSDAClassifier(_Variant(recipe=recipe)),
-            stream,
-            delay,
-            range(len(stream.labels)) if delay > 1 else None,
-        )
-        for stream in streams
-    ]
+def _scores(recipe: Recipe, cases: list[tuple[str, Stream]]) -> np.ndarray:
+    """(cases, 2): the accuracy and the log loss."""
+    return np.array(
+        [
+            score(NSDAClassifier(_Variant(recipe=recipe)), stream, SCHEDULES[schedule](stream))
+            for schedule, stream in cases
+        ]
+    )
 
 
-def _row(name: str, streams: list[Stream], full: list[Score], without: list[Score]) -> list[str]:
-    pairs = list(zip(without, full, strict=True))
-    changes = [less.accuracy - whole.accuracy for less, whole in pairs]
-    loss = fmean(less.log_loss - whole.log_loss for less, whole in pairs)
-    worst = streams[changes.index(min(changes))].name.split()[0]
-    return [name, f"{fmean(changes):+.2f}", f"{loss:+.4f}", f"{min(changes):+.2f} on {worst}"]
+def report(collection: Collection) -> None:
+    cut = {
+        "prompt": collection.numeric + rivers_streams(),
+        **{name: collection.under(name) for name in ("scarce", "stop", "start")},
+    }
+    cases = [(name, each.part(0, _MOST_ROWS)) for name, streams in cut.items() for each in streams]
+    cases += [("real", each) for each in collection.under("real")]
+    schedules = np.array([schedule for schedule, _ in cases])
+    columns, full = [*cut, "real"], _scores(FULL, cases)
 
+    def line(name: str, recipe: Recipe) -> list[str]:
+        changes = _scores(recipe, cases) - full
+        means = [changes[schedules == column].mean(axis=0) for column in columns]
+        schedule, stream = cases[changes[:, 0].argmin()]
+        worst = f"{changes[:, 0].min():+.1f} on {stream.name.split()[0]}, `{schedule}`"
+        return [name, *(f"{accuracy:+.2f} / {loss:+.3f}" for accuracy, loss in means), worst]
 
-def report(streams: list[Stream]) -> None:
-    streams = streams + rivers_streams()
-    full = _scores(FULL, streams, 1)
-    rows = [_row(name, streams, full, _scores(recipe, streams, 1)) for name, recipe in _variants()]
-    late = (_scores(FULL._replace(learns_horizon=on), streams, DELAY) for on in (True, False))
-    rows.append(_row(f"weights for far rows (labels {DELAY} late)", streams, *late))
-    header = ["Without", "Mean accuracy, points", "Mean log loss", "Largest loss, points"]
-    print_table(f"Ablation, over {len(streams)} streams", header, rows)
+    header = ["Without", *(f"`{column}`" for column in columns), "Largest loss"]
+    print_table("Ablation: mean accuracy / log loss", header, (line(*each) for each in _variants()))

@@ -1,9 +1,8 @@
-"""Run the default model and River's on a folder of streams, and print docs/benchmarks.md's tables.
+"""Run the default model and River's on the public streams, and print docs/benchmarks.md's tables.
 
-    python scripts/benchmarks/default_model.py ../shared/streams [--only speed,ablation]
+    python scripts/benchmarks/default_model.py ../shared [--only speed,ablation]
 
-A stream is NAME.csv or NAME.csv.gz, with a `label` column and perhaps a `time` column. If the
-folder has a peers.csv, its rows choose the streams and its figures are quoted beside ours.
+docs/benchmarks.md says what the folder holds.
 """
 
 import argparse
@@ -14,17 +13,22 @@ from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.append(str(Path(__file__).parents[2]))  # for the simulated streams among the tests
 
 import ablation
 import accuracy
+import few_labels
 import speed
-from streams import read_folder
+from measure import warm_up
+from streams import Collection
 
 SECTIONS = {
-    "accuracy": accuracy.at_once,
-    "late": accuracy.late,
-    "time": accuracy.with_timestamps,
+    "prompt": accuracy.at_once,
     "river": accuracy.on_rivers_streams,
+    "late": accuracy.delayed,
+    "schedules": few_labels.against_peers,
+    "offsets": few_labels.from_other_rows,
+    "simulated": few_labels.simulated,
     "ablation": ablation.report,
     "speed": speed.against_the_trees,
     "growth": speed.growth,
@@ -37,18 +41,16 @@ def main() -> None:
     )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", default=",".join(SECTIONS), help=f"of {', '.join(SECTIONS)}")
-    parser.add_argument("--rows", type=int, help="cut every stream here, for a quick look")
     arguments = parser.parse_args()
     chosen = arguments.only.split(",")
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"no section is called {unknown.pop()!r}")
-    streams = read_folder(arguments.folder, arguments.rows)
-    if not streams:
-        sys.exit(f"{arguments.folder} holds no .csv or .csv.gz stream")
     packages = ", ".join(f"{name} {version(name)}" for name in ("river", "numba", "numpy"))
     print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
+    collection = Collection(arguments.folder)
+    warm_up()
     for name in chosen:
-        SECTIONS[name](streams)
+        SECTIONS[name](collection)
 
 
 if __name__ == "__main__":

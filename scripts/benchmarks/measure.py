@@ -1,15 +1,17 @@
 """Test-then-train, the same for every model, and Markdown tables."""
 
 import math
-import pickle
-import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from statistics import fmean
 from typing import Any, NamedTuple
 
-from river import dummy, linear_model, optim, preprocessing
+from river import linear_model, optim, preprocessing
 
 from nsda_stream import NSDAClassifier
 from nsda_stream.replay.peers import PEERS
+from schedules import Schedule
 from streams import Stream
 
 
@@ -21,45 +23,66 @@ MODELS: dict[str, Callable[[], Any]] = {
     "nsda": NSDAClassifier,
     "arf": PEERS["arf"],
     "knn": PEERS["knn"],
-    "softmax": PEERS["softmax"],
     "softmax05": _quick_softmax,
     "ht": PEERS["ht"],
-    "nochange": dummy.NoChangeClassifier,
 }
+
+
+_LEAST_PROBABILITY = 1e-6  # as in the quoted figures
 
 
 class Score(NamedTuple):
     accuracy: float  # percent
     log_loss: float
-    microseconds: float  # of CPU time a row
-    kilobytes: float  # pickled
 
 
 def warm_up() -> None:
     """So that no timing includes compiling, or loading the compiled kernels."""
     model = NSDAClassifier()
     model.learn_one({"a": 0.0}, 0)
+    model.observe_one({"a": 0.0})
 
 
-def score(model: Any, stream: Stream, delay: int = 1, times: Sequence[Any] | None = None) -> Score:
-    """Row i is answered once the labels up to row i - `delay` are known, as in River's `delay`."""
-    rows, labels = stream.rows(), stream.labels
-    extras = [{}] * len(rows) if times is None else [{"t": t} for t in times]
-    answers = []
-    started = time.process_time()
-    for index, x in enumerate(rows):
-        if (known := index - delay) >= 0:
-            model.learn_one(rows[known], labels[known], **extras[known])
-        answers.append(model.predict_proba_one(x, **extras[index]))
-    seconds = time.process_time() - started
-    scored = [(proba, label) for proba, label in zip(answers, labels, strict=True) if proba]
-    right = sum(max(proba, key=proba.get) == label for proba, label in scored)
-    loss = -sum(math.log(max(proba.get(label, 0), 1e-15)) for proba, label in scored)
-    size = len(pickle.dumps(model)) / 1000
-    return Score(100 * right / len(scored), loss / len(scored), 1e6 * seconds / len(rows), size)
+def answers(
+    model: Any, stream: Stream, schedule: Schedule, *, observe: bool = True, timed: bool = True
+) -> list[dict[Any, float]]:
+    """Each row's probabilities. Only our model observes rows or is told their times.
+
+    The times are the stream's own where its labels have times too, and otherwise the rows' numbers.
+    """
+    rows, is_ours = stream.rows, isinstance(model, NSDAClassifier)
+    times = stream.times if stream.label_times else range(len(rows))
+    extras = [{"t": t} if timed and is_ours else {} for t in times]
+    given_before, due = defaultdict(list), schedule.due.tolist()
+    for row, before in enumerate(due):
+        given_before[before].append(row)
+    found = []
+    for row, x in enumerate(rows):
+        for known in given_before.pop(row, ()):
+            model.learn_one(rows[known], stream.labels[known], **extras[known])
+        found.append(model.predict_proba_one(x, **extras[row]))
+        if observe and is_ours and due[row] > row + 1:
+            model.observe_one(x, **extras[row])
+    return found
+
+
+def is_right(proba: dict[Any, float], label: Any) -> bool:
+    return max(proba, key=proba.__getitem__, default=None) == label
+
+
+def score(model: Any, stream: Stream, schedule: Schedule, **options: bool) -> Score:
+    """A row that gets no answer counts as wrong, and as even odds on every class."""
+    found = answers(model, stream, schedule, **options)
+    scored = list(zip(found, stream.labels, strict=True))[schedule.first_scored :]
+    even = 1 / len(set(stream.labels))
+    chances = [proba.get(label, 0) if proba else even for proba, label in scored]
+    return Score(
+        100 * fmean(is_right(*pair) for pair in scored),
+        -fmean(math.log(max(chance, _LEAST_PROBABILITY)) for chance in chances),
+    )
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n### {title}\n")
-    for row in [header, ["---", *["---:"] * (len(header) - 1)], *rows]:
+    for row in chain([header, ["---", *["---:"] * (len(header) - 1)]], rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -14,7 +14,7 @@ from nsda_stream import NSDAClassifier
 from nsda_stream.dynamics import Adaptive
 from nsda_stream.engine.core import Engine
 from nsda_stream.records.batch import Batch
-from streams import Stream
+from streams import Collection, Stream
 
 _ROUNDS = 3
 _BATCH_ROWS = 4096
@@ -26,7 +26,7 @@ def _single_filter() -> NSDAClassifier:
 
 def _row_by_row(new_model: Callable[[], Any], stream: Stream) -> float:
     """Microseconds for predict_one and learn_one."""
-    model, rows = new_model(), stream.rows()
+    model, rows = new_model(), stream.rows
     started = time.process_time()
     for x, label in zip(rows, stream.labels, strict=True):
         model.predict_one(x)
@@ -55,20 +55,37 @@ def _best_times(contestants: list[Callable[[], float]], rounds: int = _ROUNDS) -
     return np.min([[run() for run in contestants] for _ in range(rounds)], axis=0).tolist()
 
 
-def against_the_trees(streams: list[Stream]) -> None:
-    default, single = [], []
-    for stream in streams:
+def _without_labels(stream: Stream) -> float:
+    """Microseconds for predict_one and observe_one, after a fifth of the rows were learned."""
+    model, learned = NSDAClassifier(), len(stream.labels) // 5
+    model.learn_many(stream.table[:learned], stream.labels[:learned])
+    rows = stream.rows[learned:]
+    started = time.process_time()
+    for x in rows:
+        model.predict_one(x)
+        model.observe_one(x)
+    return 1e6 * (time.process_time() - started) / len(rows)
+
+
+def _megabytes(stream: Stream) -> str:
+    model = NSDAClassifier()
+    model.learn_many(stream.table, stream.labels)
+    return f"{len(pickle.dumps(model)) / 1e6:.2f}"
+
+
+def against_the_trees(collection: Collection) -> None:
+    lines = []
+    for stream in collection.numeric:
         models = [NSDAClassifier, MODELS["arf"], _single_filter, MODELS["ht"]]
         contestants = [partial(_row_by_row, model, stream) for model in models]
-        ours, arf, alone, tree, batched = _best_times([*contestants, partial(_in_batches, stream)])
-        name = f"{stream.name} (d = {stream.table.shape[1]})"
-        ratios = (f"{arf / each:.1f}" for each in (ours, batched))
-        default.append([name, *(f"{each:.1f}" for each in (ours, batched, arf)), *ratios])
-        single.append([name, f"{alone:.1f}", f"{tree:.1f}", f"{alone / tree:.2f}"])
-    header = ["Stream", "nsda, µs", "in batches, µs", "arf, µs", "Times faster", "In batches"]
-    print_table("predict_one + learn_one against ARF", header, default)
-    header = ["Stream", "single_filter, µs", "ht, µs", "Times slower"]
-    print_table("One filter against the Hoeffding tree", header, single)
+        contestants += [partial(_in_batches, stream), partial(_without_labels, stream)]
+        ours, arf, alone, tree, batched, observing = _best_times(contestants)
+        figures = [f"{each:.1f}" for each in (ours, arf / ours, arf / batched)]
+        figures += [f"{observing / ours:.2f}", f"{alone / tree:.1f}", _megabytes(stream)]
+        lines.append([f"{stream.name} ({stream.table.shape[1]})", *figures])
+    header = ["Stream (features)", "µs per row", "Times faster than ARF", "In batches"]
+    header += ["Observing / learning", "`single_filter` / `ht`", "Size, MB"]
+    print_table("Speed", header, lines)
 
 
 def _simulated(rows: int, features: int, classes: int) -> Stream:
@@ -80,18 +97,16 @@ def _simulated(rows: int, features: int, classes: int) -> Stream:
     return Stream("simulated", pd.DataFrame(values).add_prefix("x"), labels.tolist())
 
 
-def growth(_: list[Stream]) -> None:
-    shapes = [(5000, features, 2) for features in (8, 32, 128, 256, 257, 1000)]
+def growth(_: Collection) -> None:
+    shapes = [(5000, features, 2) for features in (8, 32, 64, 96, 128, 256, 1000)]
     shapes += [(5000, 8, classes) for classes in (10, 50, 200)]
-    shapes += [(50_000, 8, 2), (500_000, 8, 2)]
+    shapes += [(200_000, 8, 2)]
     rows = []
     for shape in shapes:
         stream = _simulated(*shape)
         contestants = [partial(_row_by_row, MODELS[name], stream) for name in ("nsda", "arf")]
         ours, arf = _best_times(contestants, _ROUNDS if shape[0] < 100_000 else 1)
-        model = NSDAClassifier()
-        model.learn_many(stream.table, stream.labels)
-        size = f"{len(pickle.dumps(model)) / 1e6:.2f}"
-        rows.append([*(f"{each:,}" for each in shape), f"{ours:.1f}", f"{arf / ours:.1f}", size])
-    header = ["Rows", "Features", "Classes", "µs a row", "Times faster than ARF", "Size, MB"]
+        figures = f"{ours:.1f}", f"{arf / ours:.1f}", _megabytes(stream)
+        rows.append([*(f"{each:,}" for each in shape), *figures])
+    header = ["Rows", "Features", "Classes", "µs per row", "Times faster than ARF", "Size, MB"]
     print_table("How the cost grows", header, rows)

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,28 +18,52 @@ class Stream:
     table: pd.DataFrame
     labels: list[Any]
     times: list[Any] | None = None
-    quoted: dict[str, float] = field(default_factory=dict)
-    """Accuracies in percent that were measured elsewhere."""
+    label_times: list[Any] | None = None
 
-    def rows(self) -> list[dict[Any, float]]:
+    @cached_property
+    def rows(self) -> list[dict[Any, Any]]:
         return self.table.to_dict("records")
 
+    def part(self, start: int, stop: int | None = None) -> "Stream":
+        """Those rows, without their times."""
+        return Stream(self.name, self.table[start:stop], self.labels[start:stop])
 
-def read_folder(folder: Path, rows: int | None) -> list[Stream]:
-    files = {path.name.split(".")[0]: path for path in sorted(folder.glob("*.csv*"))}
-    quoted = (
-        pd.read_csv(files.pop("peers"), index_col=0).to_dict("index") if "peers" in files else {}
-    )
-    streams = []
-    for name in [name for name in quoted if name in files] or files:
-        table = pd.read_csv(files[name], nrows=rows)
-        labels, times = table.pop("label").tolist(), None
-        if "time" in table:
-            column = table.pop("time")
-            is_number = pd.api.types.is_numeric_dtype(column)
-            times = (column if is_number else pd.to_datetime(column)).tolist()
-        streams.append(Stream(name, table.astype(float), labels, times, quoted.get(name, {})))
-    return streams
+
+def _times(column: pd.Series) -> list[Any]:
+    return (column if pd.api.types.is_numeric_dtype(column) else pd.to_datetime(column)).tolist()
+
+
+def read_stream(path: Path) -> Stream:
+    table = pd.read_csv(path, low_memory=False)
+    stream = Stream(path.name.split(".")[0], table, table.pop("label").tolist())
+    if "time" in table:
+        stream.times = _times(table.pop("time"))
+    if (known := path.parent / "label_times" / path.name).exists():
+        stream.label_times = _times(pd.read_csv(known)["label_time"])
+    stream.table = table.astype(dict.fromkeys(table.select_dtypes("number"), float))
+    return stream
+
+
+class Collection:
+    """The public streams under one folder, and what peers scored on them elsewhere."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.prompt_peers = pd.read_csv(folder / "streams" / "peers.csv", index_col=0)
+        self.peers = pd.read_csv(folder / "schedule-peers.csv")
+
+    def _read(self, subfolder: str, names: Iterable[str]) -> list[Stream]:
+        return [read_stream(self._folder / subfolder / f"{name}.csv.gz") for name in names]
+
+    @cached_property
+    def numeric(self) -> list[Stream]:
+        return self._read("streams", self.prompt_peers.index)
+
+    def under(self, schedule: str) -> list[Stream]:
+        """The streams on which the peers were scored under that schedule."""
+        subfolder = {"prompt": "tables", "real": "tables", "start": "unlabelled"}
+        names = self.peers[self.peers.schedule == schedule].stream.unique()
+        return self._read(subfolder.get(schedule, "streams"), names)
 
 
 def _concepts(generators: Iterable[Any], rows: int = 4000) -> Iterable[Any]:
