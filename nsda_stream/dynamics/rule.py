@@ -1,10 +1,11 @@
 """The discriminant of one step, which is kept while rows keep asking for that step."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nsda_stream.arrays import Floats
-from nsda_stream.inference.discriminants import posterior
+from nsda_stream.inference.discriminants import student_posterior
 
 
 class Rule(NamedTuple):
@@ -14,9 +15,9 @@ class Rule(NamedTuple):
     covs: Floats  # (classes, d, d), with the sample noise
     priors: Floats  # (classes,)
 
-    def posterior(self, row: Floats, shares: Floats) -> Floats:
-        """Probabilities (classes,) of `row` (d,), under `shares` (classes,) from `own_shares`."""
-        return posterior(row, self.means, self.covs, self.priors, shares)
+    def posterior(self, row: Floats, shares: Floats, dof: float = math.inf) -> Floats:
+        """Probabilities (classes,) of `row` (d,); see `student_posterior`."""
+        return student_posterior(row, self.means, self.covs, self.priors, shares, dof)
 
 
 class RuleCache:

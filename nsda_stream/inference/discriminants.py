@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
+from nsda_stream.inference.innovations import log_kernel
 from nsda_stream.inference.matrices import cholesky
 from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel
 
@@ -14,6 +15,7 @@ Discriminant = Literal["auto", "lda", "qda"]
 SHRINKAGE = 1e-10
 """Added to each variance, as a share of that feature's pooled variance."""
 _FARTHEST = 1e100  # standard deviations; the square of more could overflow
+_OUTLYING = 2.0  # standard deviations
 _ROWS_PER_FEATURE = 10.0
 
 
@@ -36,18 +38,32 @@ def posterior(row: Floats, means: Floats, covs: Floats, priors: Floats, shares: 
     `means` (classes, d) and `covs` (classes, d, d) are the finite moments of a new sample, so
     `covs` includes the sample noise. `shares` (classes,) is from `own_shares`.
     """
+    return student_posterior(row, means, covs, priors, shares, math.inf)
+
+
+@kernel
+def student_posterior(
+    row: Floats, means: Floats, covs: Floats, priors: Floats, shares: Floats, dof: float
+) -> Floats:
+    """As `posterior`, with `covs` as the scales of Student-t laws with `dof` degrees of freedom."""
     proba = np.empty(len(means))
-    posterior_into(row, means, covs, priors, shares, proba)
+    posterior_into(row, means, covs, priors, shares, dof, proba)
     return proba
 
 
 @blas_kernel
 def posterior_into(
-    row: Floats, means: Floats, covs: Floats, priors: Floats, shares: Floats, scores: Floats
+    row: Floats,
+    means: Floats,
+    covs: Floats,
+    priors: Floats,
+    shares: Floats,
+    dof: float,
+    scores: Floats,
 ) -> None:
-    """`posterior` for other kernels, which leaves its result in `scores` (classes,).
+    """`student_posterior` for other kernels, which leaves its result in `scores` (classes,).
 
-    Class j scores log prior(j) - log det S(j) / 2 - |x - mean(j)|² / 2, in the metric of
+    A Gaussian class j scores log prior(j) - log det S(j) / 2 - |x - mean(j)|² / 2, under
     S(j) = share(j) cov(j) + (1 - share(j)) pooled. With shares of 1 that is the paper's
     eq:QDAdisc, and with shares of 0 its eq:LDAdisc.
     """
@@ -57,18 +73,20 @@ def posterior_into(
     pooled, factor = np.zeros((size, size)), np.empty((size, size))
     for index in range(classes):
         _add_standardised(covs[index], columns, scales, priors[index], pooled)
-    whitened = np.empty(size)
+    whitened, slack = np.empty(size), np.zeros(size)
+    if math.isfinite(dof):
+        _slack_for_outliers(row, means, columns, scales, slack)
     half_log_det = 0.0
     for index in range(classes):
         if index == 0 or shares[index] > 0 or shares[index - 1] > 0:
             for i in range(size):
                 for j in range(i + 1):
                     factor[i, j] = (1 - shares[index]) * pooled[i, j]
-                factor[i, i] += SHRINKAGE
+                factor[i, i] += SHRINKAGE + slack[i]
             _add_standardised(covs[index], columns, scales, shares[index], factor)
             half_log_det = 0.5 * cholesky(factor, factor, SHRINKAGE)
         distance = _distance(row, means[index], columns, scales, factor, whitened)
-        scores[index] = -half_log_det - 0.5 * distance
+        scores[index] = log_kernel(distance, size, dof) - half_log_det
     _weigh(scores, priors)
 
 
@@ -88,6 +106,21 @@ def _informative_columns(
             columns[size], scales[size] = column, 1 / deviation
             size += 1
     return size
+
+
+@inner_kernel
+def _slack_for_outliers(
+    row: Floats, means: Floats, columns: Ints, scales: Floats, slack: Floats
+) -> None:
+    """Under heavy tails, one value that is far from every class should not outvote the others.
+
+    So its standardised variance grows, until the nearest class lies `_OUTLYING` deviations away.
+    """
+    for i in range(len(slack)):
+        nearest = _FARTHEST
+        for index in range(len(means)):
+            nearest = min(nearest, abs(row[columns[i]] - means[index, columns[i]]) * scales[i])
+        slack[i] = max((nearest / _OUTLYING) ** 2 - 1, 0.0)
 
 
 @inner_kernel

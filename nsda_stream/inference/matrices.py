@@ -9,8 +9,10 @@ import numpy as np
 
 from nsda_stream.arrays import Floats
 from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel, lane_kernel
+from nsda_stream.jit.lanes import LANES, fma, load, spread, store
 
 _SMALLEST_PIVOT = 1e-14  # as a share of the diagonal; anything less is rounding
+_MOST_FOR_LANES = 16  # columns
 _WORTH_BLAS = 200  # multiplications
 
 
@@ -20,10 +22,25 @@ def _multiply_large(left: Floats, right: Floats, out: Floats) -> None:
 
 
 @lane_kernel
+def _multiply_in_lanes(left: Floats, right: Floats, out: Floats) -> None:
+    """At these sizes a call of BLAS costs more than the product. The last lanes may overlap."""
+    for start in range(0, right.shape[1], LANES):
+        at = min(start, right.shape[1] - LANES)
+        for i in range(len(left)):
+            total = spread(left, (i, 0)) * load(right, (0, at))
+            for k in range(1, len(right)):
+                total = fma(spread(left, (i, k)), load(right, (k, at)), total)
+            store(out, (i, at), total)
+
+
+@lane_kernel
 def multiply(left: Floats, right: Floats, out: Floats) -> None:
     """out = left right."""
     rows, inner = left.shape
     columns = right.shape[1]
+    if LANES <= columns <= _MOST_FOR_LANES and inner and right.strides[1] == right.itemsize:
+        _multiply_in_lanes(left, right, out)
+        return
     if rows * inner * columns > _WORTH_BLAS:
         _multiply_large(left, right, out)
         return
@@ -94,8 +111,20 @@ def symmetrise(matrix: Floats) -> None:
 def sandwich(outer: Floats, cov: Floats, product: Floats, out: Floats) -> None:
     """out = outer cov outer', and product = outer cov. `out` may be `cov` itself."""
     multiply(outer, cov, product)
-    multiply(product, outer.T, out)
+    if LANES <= len(outer) == len(cov) <= _MOST_FOR_LANES:  # lanes run along rows
+        _transpose(product)
+        multiply(outer, product, out)
+        _transpose(product)
+    else:
+        multiply(product, outer.T, out)
     symmetrise(out)
+
+
+@lane_kernel
+def _transpose(square: Floats) -> None:
+    for i in range(len(square)):
+        for j in range(i):
+            square[i, j], square[j, i] = square[j, i], square[i, j]
 
 
 @inner_kernel

@@ -1,5 +1,6 @@
 """One pass of re-estimation over the steps that a class keeps."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -22,13 +23,17 @@ from nsda_stream.inference.kalman.em import (
     Prior,
     Problem,
     coefficients_of,
+    is_valid,
     maximise,
     run_em,
 )
+from nsda_stream.inference.kalman.forward import Filtered
 from nsda_stream.inference.kalman.model import LinearModel
 from nsda_stream.inference.kalman.series import Series
 from nsda_stream.inference.matrices import inverse
 
+_FIRMNESS = 64.0  # the ridge grows by this over the innovations' degrees of freedom
+_DETERMINED = 0.5  # the share of the drift that the rows fix, from which EM raises Q alone
 _LONGEST_FILLED = 32.0
 _LARGEST_GROWTH = 1e6  # of the state over one gap, under a learned A
 _TO_DIAGONAL = 0.2  # the share by which R's prior weakens the correlations
@@ -45,11 +50,21 @@ class StoppingRule(NamedTuple):
     tolerance: float
     searches: int = 0
     """Rounds of looking for a better start."""
+    is_online: bool = False
+    """One E-step and one M-step, without filtering again to check the objective."""
 
 
-def horizon_of(transition: Floats, longest: float) -> float:
-    """For how many steps a learned A is followed: never so far that the state explodes."""
-    radius = float(np.abs(np.linalg.eigvals(transition)).max(initial=0.0))
+@functools.lru_cache(maxsize=16)
+def _spectral_radius(entries: bytes, size: int) -> float:
+    """A pass starts from the A that the last one ended with."""
+    return float(
+        np.abs(np.linalg.eigvals(np.frombuffer(entries).reshape(size, size))).max(initial=0.0)
+    )
+
+
+def horizon_of(A: Floats, longest: float) -> float:
+    """For how many steps a learned `A` is followed: up to `longest`, and until it explodes."""
+    radius = _spectral_radius(A.tobytes(), len(A))
     safe = math.log(_LARGEST_GROWTH) / math.log(radius) if radius > 1 else math.inf
     horizon = max(min(safe, longest), 1.0)
     return horizon if math.isinf(horizon) else float(math.floor(horizon))
@@ -66,7 +81,9 @@ class EmPass:
         model: LinearModel,
         retired: RetiredSums,
         pooled: PooledEstimates,
+        filtered: Filtered | None = None,
     ) -> None:
+        """`filtered`, if at hand, is what `run_filter` makes of `series` under `model`."""
         self.given, self.learn, self.series = given, learn, series
         self.model, self.retired, self.pooled = model, retired, pooled
         self.start = model._replace(
@@ -85,6 +102,8 @@ class EmPass:
             self._longest = float(gaps.sum() + retired.design[-1, -1])
         if "A" in learn:
             self.model = model._replace(horizon=horizon_of(model.A, self._longest))
+        is_alike = min(model.horizon, self.model.horizon) >= gaps.max(initial=0.0)
+        self._at_hand = (series, self.model, filtered if is_alike else None)
 
     def fill_gaps(self) -> None:
         """Make the E-step exact over short gaps, which is slower."""
@@ -111,13 +130,25 @@ class EmPass:
         self.model = fit.iterate.model
         return fit
 
+    def step_online(self) -> Iterate:
+        """One E-step, which is returned, and its M-step."""
+        iterate = self.iterate()
+        model = maximise(iterate)
+        if is_valid(model, self.learn):
+            self.model = model
+        return iterate
+
     def final_model(self) -> LinearModel:
+        """The model, with the horizon that suits its A."""
         if "A" not in self.learn:
             return self.model
         return self.model._replace(horizon=horizon_of(self.model.A, self._longest))
 
     def iterate(self) -> Iterate:
-        return Iterate(Problem(self.series, self.learn, self._prior()), self.model)
+        """The present model, under the prior that goes with it."""
+        series, model, filtered = self._at_hand
+        filtered = filtered if series is self.series and model is self.model else None
+        return Iterate(Problem(self.series, self.learn, self._prior()), self.model, filtered)
 
     def _or_with_large_drift(self, iterate: Iterate) -> Iterate:
         """Where R has taken up a large drift, EM stays put. This starts from the other side."""
@@ -153,6 +184,7 @@ class EmPass:
         if "Q" not in self.learn:
             return
         energy, freedom = iterate.transitions.noise.energy_and_freedom(iterate.model.Q)
+        determined = freedom[self._alive].mean() / max(iterate.transitions.noise.draws, 1.0)
         lowering = 1.0
         if "R" in self.learn:
             # What the sample noise shows too is no sign of drift: neither an excess, where R is
@@ -166,6 +198,10 @@ class EmPass:
             excess = excess if self._is_direct else excess.mean()
             energy, freedom = energy / np.maximum(excess, 1), freedom * np.minimum(excess, 1)
         factor = min(float((energy.sum() + _STEADINESS) / (freedom.sum() + _STEADINESS)), 100.0)
+        if iterate.model is not self.model:  # online, the M-step has gone part of the way
+            factor /= self._size_of_drift(iterate.model.Q) or math.nan
+            # Where the rows determine the drift EM needs no help, and an outlier would inflate Q.
+            factor **= max(1 - determined / _DETERMINED, 0.0) if factor > 1 else 1.0
         factor *= lowering
         # With a Q of nothing, no later drift could make itself felt.
         least = min(_LEAST_DRIFT, 4 / self._occupied**2) * self._occupied / max(self.rows, 1.0)
@@ -207,7 +243,9 @@ class EmPass:
         else:
             diagonal = np.diag(shape.diagonal() + 1e-4 * spread)
             weak = 0.2 * shape * min(_PRIOR_STEPS / self._occupied, 1.0)
-            ridge[:size, :size] = _RIDGE * size * self._spacing * (weak + fading * diagonal)
+            # Under heavy tails a few outliers would decide the regression.
+            steps = _RIDGE * (1 + _FIRMNESS / self.pooled.dof)
+            ridge[:size, :size] = steps * size * self._spacing * (weak + fading * diagonal)
         ridge[size, size] = 1e-6
         if "offset" in self.learn:
             experience = self._occupied + self.retired.Q.weight

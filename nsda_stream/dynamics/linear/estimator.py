@@ -18,7 +18,14 @@ from nsda_stream.dynamics.linear.retired import RetiredSums
 from nsda_stream.dynamics.linear.starts import PooledEstimates, padded, spliced
 from nsda_stream.inference.groups import evidence_weights, unit_weight
 from nsda_stream.inference.kalman.em import Iterate
-from nsda_stream.inference.kalman.model import PARAMETERS, LinearModel, State, forecast
+from nsda_stream.inference.kalman.forward import Filtered, run_filter
+from nsda_stream.inference.kalman.model import (
+    PARAMETERS,
+    LinearModel,
+    State,
+    forecast,
+    transitions_over,
+)
 from nsda_stream.inference.kalman.series import Series
 
 _FEWEST_STEPS = 16  # with rows, kept for EM however short the lag
@@ -151,13 +158,13 @@ class ClassEstimator:
                 em = self._em_pass(self._evidence()[0], pooled)
                 self._remember(em, em.iterate(), oldest)
             self.retired = em.retired
-        self._retire(oldest)
+        self._retire(self.history, oldest)
 
-    def _retire(self, oldest: float) -> None:
+    def _retire(self, history: History, oldest: float) -> None:
         if (count := self._expired(oldest)) > 1:
-            if self.history.is_whole:
-                self.initial = (self.history.model.mean0, self.history.model.cov0)
-            self.history.retire(count)
+            if history.is_whole:
+                self.initial = (history.model.mean0, history.model.cov0)
+            history.retire(count)
 
     def _evidence(self) -> tuple[Series, float]:
         """The series for EM, and the weight of a typical row. Only a learned R needs either."""
@@ -179,8 +186,13 @@ class ClassEstimator:
             learn -= {"A", "Q"}
         if "A" in learn and self.given.has_offset:
             learn.add("offset")
-        retired = self.retired.about(history.estimates().mean[len(series.steps) // 2].copy())
-        return EmPass(self.arrays, learn, series, history.model, retired, pooled)
+        if series is history.series() and history.unit_weight == 1:
+            transitions = transitions_over(history.model, series.gaps[0])
+            filtered = Filtered(*history.estimates()[1:], transitions)
+        else:
+            filtered = run_filter(history.model, series)
+        retired = self.retired.about(filtered.mean[len(series.steps) // 2].copy())
+        return EmPass(self.arrays, learn, series, history.model, retired, pooled, filtered)
 
     def _remember(self, em: EmPass, iterate: Iterate, oldest: float) -> None:
         if (count := self._expired(oldest)) > 1:
@@ -203,17 +215,33 @@ class ClassEstimator:
             remembered = self.retired.R.weight
             if stopping.searches or "A" in self.arrays:
                 em.fill_gaps()
-            result = em.run(stopping)
-            self._remember(em, result.iterate, oldest)
-            if not stopping.searches:
-                em.resize_noises(result.iterate)
-            self.history.remodel(em.final_model(), unit)
+            if stopping.is_online and not self.history.is_whole:
+                self._step_online(em, unit, oldest)
+            else:
+                self._run_batch(em, stopping, unit, oldest)
             self.retired = em.retired
-            self.trace = np.array([result.objective, result.log_likelihood])
-            self.is_converged = result.converged
             if "R" in em.learn:
                 self.support = em.rows + remembered
-            self._retire(oldest)
+
+    def _run_batch(self, em: EmPass, stopping: StoppingRule, unit: float, oldest: float) -> None:
+        result = em.run(stopping)
+        self._remember(em, result.iterate, oldest)
+        if not stopping.searches:
+            em.resize_noises(result.iterate)
+        self.history.remodel(em.final_model(), unit)
+        self.trace = np.array([result.objective, result.log_likelihood])
+        self.is_converged = result.converged
+        self._retire(self.history, oldest)
+
+    def _step_online(self, em: EmPass, unit: float, oldest: float) -> None:
+        """The steps retire under the old parameters, so only those left are filtered again."""
+        iterate, history = em.step_online(), self.history.copy()
+        self._remember(em, iterate, oldest)
+        em.resize_noises(iterate)
+        self._retire(history, oldest)
+        mean0, cov0 = history.model.mean0, history.model.cov0
+        history.remodel(em.final_model()._replace(mean0=mean0, cov0=cov0), unit)
+        self.history, self.is_converged = history, False
 
     def diagnostics(self) -> dict[str, Any]:
         """This class's `parameters`, `log_likelihood` and `em`; see docs/linear.md."""

@@ -1,8 +1,9 @@
 """The Python side of the live filters: their journal, and what they copy from the histories."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,9 +14,18 @@ from nsda_stream.dynamics.linear.history import History
 from nsda_stream.dynamics.linear.live import CLASS, IS_NEW, STEP, VALUES, WEIGHT, Live
 from nsda_stream.dynamics.priors import ClassPriors
 from nsda_stream.dynamics.protocol import NO_CLASS, Rows
+from nsda_stream.jit.compiled import without_dispatch
 
 _JOURNAL_ROWS = 128
 _MOST_JOURNAL_ENTRIES = 1 << 20  # numbers, in a batch
+
+
+@functools.cache
+def _run_rows() -> Callable[..., tuple[int, int]]:
+    """`run_rows` for the arrays of a single row, whose types need no check."""
+    vector, matrix = np.empty(1), np.empty((1, 1))
+    rows = Rows(matrix, np.empty(1, np.int64), vector, vector, np.empty(1, np.bool_))
+    return without_dispatch(kernels.run_rows, vector, matrix, *rows, matrix, 0)
 
 
 class LiveFilters:
@@ -33,16 +43,16 @@ class LiveFilters:
 
     def predict(self, row: Floats, position: float) -> Floats | None:
         """Probabilities (classes,) in a buffer that is reused; None unless the row is routine."""
-        query = self._query
-        query[0][0], query[2][0] = row, position
-        is_done, _ = kernels.run_rows(self.live.buffer, self._journal, *query, self._proba, 0)
+        values, _, positions, _, _ = query = self._query
+        values[0], positions[0] = row, position
+        is_done, _ = _run_rows()(self.live.buffer, self._journal, *query, self._proba, 0)
         return self._proba[0] if is_done else None
 
     def learn(self, row: Floats, class_index: int, position: float, weight: float) -> int:
         """Learn a row if it is routine. Returns the outcome, as `run_rows` does."""
         values, classes, positions, weights, _ = lesson = self._lesson
         values[0], classes[0], positions[0], weights[0] = row, class_index, position, weight
-        return kernels.run_rows(self.live.buffer, self._journal, *lesson, self._proba, 0)[1]
+        return _run_rows()(self.live.buffer, self._journal, *lesson, self._proba, 0)[1]
 
     def run(self, rows: Rows, proba: Floats, start: int) -> tuple[int, int]:
         """`run_rows`, on contiguous arrays."""

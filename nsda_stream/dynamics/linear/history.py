@@ -13,7 +13,7 @@ from nsda_stream.inference.kalman.forward import run_filter
 from nsda_stream.inference.kalman.model import LinearModel, State, forecast
 from nsda_stream.inference.kalman.series import Series
 
-_SHORT_BLOCK = 128  # steps; such a block is rewritten whole
+_SHORT_BLOCK = 192  # steps; such a block is rewritten whole
 
 
 class Estimates(NamedTuple):

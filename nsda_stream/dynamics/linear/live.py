@@ -16,6 +16,13 @@ from nsda_stream.dynamics.linear.ranges import LARGEST_VALUE, STATISTICS, record
 from nsda_stream.dynamics.repeats import is_repeat, note_row
 from nsda_stream.inference.discriminants import posterior_into
 from nsda_stream.inference.frequencies import add_to_tally, fade, proportions
+from nsda_stream.inference.innovations import (
+    SURPRISED,
+    TAILS,
+    likeliest_tail,
+    score_tails,
+    surprise_after,
+)
 from nsda_stream.inference.kalman.model import (
     ForecastWork,
     Transition,
@@ -34,7 +41,7 @@ CLASS, STEP, WEIGHT, IS_NEW, VALUES = range(5)
 """The columns of the journal. A row that is not new counts only for the priors."""
 
 _NO_CLASS = -1  # as in the protocol, whose changes need not recompile these kernels
-_TRIAL_EVERY = 3  # rows of a class, for the contest between LDA and QDA
+_TRIAL_EVERY = 3  # rows of a class, for the contests between LDA and QDA, and among tails
 _TRIAL_MEMORY = 200.0
 
 
@@ -68,6 +75,7 @@ class Live(Arena):
     own_shares = floats("classes")
     is_ignored = ints("d")
     qda_lead = floats()  # over LDA, in Brier score of late; heavy tails can put it far behind
+    tail_scores = floats(len(TAILS))
 
     # The priors' tallies: of their latest step, of those before it, and of both
     tally_step = floats()
@@ -85,17 +93,21 @@ class Live(Arena):
     latest = floats(fill=-math.inf)
     next_pass = floats()
     rows = ints("classes")
+    pass_at = ints("classes")  # rows
     review_at = ints("classes")  # rows
+    surprise = floats("classes")
     is_routine = ints("classes")
     journalled = ints()
 
     # Settings
     learns_noise = ints()
     holds_trials = ints()
+    is_legacy = ints()
     tracks_priors = ints()
     uses_predicted_cov = ints()
 
     # Room for intermediate results
+    distance = floats()  # of the last update's innovation
     kept = floats("d")
     query = floats("d")
     shares = floats("classes")
@@ -181,14 +193,20 @@ def _count(live: Live, own: int, row: Floats, weight: float, is_new: bool) -> bo
 
 
 @kernel
-def trust_in_qda(buffer: Floats) -> float:
-    """The factor, from 0 to 1, on each class's share of its own covariance."""
-    return _trust(_open(buffer, 0))
+def trust_and_tail(buffer: Floats) -> tuple[float, float]:
+    """The factor on each class's share of its own covariance, and the degrees of freedom."""
+    live = _open(buffer, 0)
+    return _trust(live), _tail(live)
 
 
 @lane_kernel
 def _trust(live: Live) -> float:
     return 1 / (1 + math.exp(-live.qda_lead - 1)) if live.holds_trials else 1.0
+
+
+@lane_kernel
+def _tail(live: Live) -> float:
+    return likeliest_tail(live.tail_scores) if live.holds_trials else math.inf
 
 
 @blas_kernel
@@ -259,7 +277,8 @@ def _posterior(live: Live, trust: float, proba: Floats) -> None:
     """Of the row in `query`, under LDA where the `trust` in QDA is 0."""
     for own in range(len(proba)):
         live.shares[own] = trust * live.own_shares[own]
-    posterior_into(live.query, live.rule_means, live.rule_covs, live.priors, live.shares, proba)
+    means, covs, dof = live.rule_means, live.rule_covs, _tail(live)
+    posterior_into(live.query, means, covs, live.priors, live.shares, dof, proba)
 
 
 @inner_kernel
@@ -288,20 +307,33 @@ def _learn(
         return NOT_ROUTINE
     is_new = _screen(live, own, row, weight)
     if is_new:
-        lead = live.qda_lead
-        if live.holds_trials and live.rows[own] % _TRIAL_EVERY == _TRIAL_EVERY - 1:
+        is_trial, lead = live.rows[own] % _TRIAL_EVERY == _TRIAL_EVERY - 1, live.qda_lead
+        if is_trial and live.holds_trials:
             lead = _lead_after_trial(live, own, step, work)
         if not _update(live, own, step, live.kept, weight / live.unit_weight[own], work):
             return NOT_ROUTINE
         live.qda_lead = lead
+        _judge_innovation(live, own, is_trial)
     has_news = _count(live, own, row, weight, is_new)
     _tally(live, own, step, weight)
     entry[CLASS], entry[STEP], entry[WEIGHT], entry[IS_NEW] = own, step, weight, is_new
     assign(live.kept, entry[VALUES:])
     live.journalled += 1
     live.latest = step
-    is_due = has_news or step >= live.next_pass or live.rows[own] >= live.review_at[own]
-    return REVIEW_DUE if is_due else DONE
+    wants_pass = live.rows[own] >= live.pass_at[own] or live.surprise[own] > SURPRISED
+    is_due = live.rows[own] >= live.review_at[own] or (wants_pass and step >= live.next_pass)
+    return REVIEW_DUE if has_news or is_due else DONE
+
+
+@inner_kernel
+def _judge_innovation(live: Live, own: int, is_trial: bool) -> None:
+    width = 0
+    for i in range(len(live.kept)):
+        width += not (live.is_ignored[i] or math.isnan(live.kept[i]))
+    if width:
+        live.surprise[own] = surprise_after(live.surprise[own], live.distance, width)
+        if is_trial and live.learns_noise and not live.is_legacy:
+            score_tails(live.tail_scores, live.distance, width)
 
 
 @inner_kernel
@@ -334,8 +366,8 @@ def _update(live: Live, own: int, step: float, row: Floats, weight: float, work:
     live.forecast_step[own] = math.nan
     assign(P, predicted)
     gain = update_cov(live.C[own], live.R[own], row, weight, P, work.update)
-    distance = update_mean(live.C[own], row, gain, z, work.update)
-    if math.isnan(distance) or not is_bounded(z, P):
+    live.distance = update_mean(live.C[own], row, gain, z, work.update)
+    if math.isnan(live.distance) or not is_bounded(z, P):
         return False
     if step > live.step[own]:
         assign(predicted, live.predicted_cov[own])

@@ -1,66 +1,96 @@
-"""When each class is re-estimated, and how hard."""
+"""When each class is re-estimated, and how hard.
+
+A pass can move the parameters only as far as the new rows outweigh those behind them. So a class
+waits until its new rows are a fair share of those, unless they surprise its filter.
+"""
 
 import math
 from collections.abc import Sequence
 
+from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.linear.em_pass import StoppingRule
 from nsda_stream.dynamics.linear.estimator import ClassEstimator
 from nsda_stream.dynamics.linear.given import Given
 from nsda_stream.dynamics.protocol import Settings
+from nsda_stream.inference.innovations import SURPRISED
 
 _FEWEST_NEW_ROWS = 3  # of a class, for a pass to be worth its time
 _FIRST_PASS = 6  # rows of a class
-_TIDY_EVERY = 64  # rows of a class, between looks for steps to retire
+_REMEMBERED_ROWS = 300  # about as many as stand behind the parameters, under a lag
+_SHARE_PER_STEP = 1 / 30  # of those, for each step of smooth_every
+_LARGEST_SHARE = 1 / 3
+_SHARE_WITHOUT_LAG = 0.25
+_YOUNG = 2.0  # the growth since the last pass that is worth several iterations
+_TIDY_EVERY = 110  # rows of a class; beyond the longest wait for a pass, which retires steps too
 _SEARCHES = 20
 _NEVER = 2**62
 
 
 class Schedule:
-    """Passes come every `smooth_every` steps, for the classes that have enough new rows."""
+    """Passes are at least `smooth_every` steps apart, and take the classes that are due."""
 
     def __init__(self, given: Given, settings: Settings, last_pass: float) -> None:
         self._given, self._settings = given, settings
         self.last_pass = last_pass  # a step
+        self.is_legacy = False
+        """For a model stored by release 0.1: a few new rows make a class due, for batch EM."""
         # A guess at the noise should not stand for long, even if all rows fall in one step.
         self._guesses_noise = bool({"Q", "R"} & (set(given.learn) - set(given.values)))
 
     @property
     def next_pass(self) -> float:
-        """The step from which a pass is due."""
+        """The step from which there may be a pass."""
         return self.last_pass + self._settings.smooth_every if self._given.learn else math.inf
 
+    def pass_at(self, estimator: ClassEstimator) -> int:
+        """The count of rows from which a class asks for the next pass."""
+        return 0 if self.is_legacy else estimator.rows_when_fitted + self._wait(estimator)
+
+    def _wait(self, estimator: ClassEstimator, *, is_surprised: bool = False) -> int:
+        """How many new rows make a class due."""
+        rows, settings = estimator.rows_when_fitted, self._settings
+        if settings.lag is None:  # ever wider apart, so that the total cost stays linear
+            return max(math.ceil(_SHARE_WITHOUT_LAG * rows), 1)
+        fewest = min(_FEWEST_NEW_ROWS, settings.smooth_every)
+        if self.is_legacy or is_surprised:
+            return fewest
+        share = min(_SHARE_PER_STEP * settings.smooth_every, _LARGEST_SHARE)
+        return max(math.ceil(share * min(rows, _REMEMBERED_ROWS)), fewest)
+
     def review_at(self, estimator: ClassEstimator) -> int:
-        """The count of rows at which a class may need a pass, or have steps to retire."""
-        tidy = _TIDY_EVERY * (estimator.rows // _TIDY_EVERY + 1)
+        """The count of rows at which a class needs a pass at once, or may have steps to retire."""
+        tidy = estimator.rows + _TIDY_EVERY
+        tidy -= (estimator.rows - estimator.rows_when_fitted) % _TIDY_EVERY
         return min(_NEVER if self._settings.lag is None else tidy, self._doubled(estimator))
 
     def _doubled(self, estimator: ClassEstimator) -> int:
         return max(2 * estimator.rows_when_fitted, _FIRST_PASS) if self._guesses_noise else _NEVER
 
-    def take_due(self, latest: float, estimators: Sequence[ClassEstimator]) -> list[ClassEstimator]:
-        """The classes to re-estimate, now that the stream is at the step `latest`."""
-        is_pass = latest >= self.next_pass
-        if is_pass:
+    def take_due(
+        self, latest: float, estimators: Sequence[ClassEstimator], surprises: Floats
+    ) -> list[int]:
+        """The classes to re-estimate at the step `latest`, given their `surprises` (classes,)."""
+        is_pass, due = latest >= self.next_pass, []
+        for index, each in enumerate(estimators):
+            wait = self._wait(each, is_surprised=surprises[index] > SURPRISED)
+            if each.rows >= self._doubled(each) or (
+                is_pass and each.rows >= each.rows_when_fitted + wait
+            ):
+                due.append(index)
+        if is_pass and (due or self.is_legacy):
             self.last_pass = latest
-        return [
-            each
-            for each in estimators
-            if each.rows >= self._doubled(each) or (is_pass and self._has_news(each))
-        ]
-
-    def _has_news(self, estimator: ClassEstimator) -> bool:
-        news = estimator.rows - estimator.rows_when_fitted
-        if self._settings.lag is None:  # ever wider apart, so that the total cost stays linear
-            return news >= max(estimator.rows_when_fitted / 4, 1)
-        return news >= min(_FEWEST_NEW_ROWS, self._settings.smooth_every)
+        return due
 
     def periodic_stopping(self, estimator: ClassEstimator) -> StoppingRule:
         """For a pass that is due. The larger the share of new rows, the more iterations it gets."""
         limit, tolerance = self._given.max_iterations, self._given.tolerance
         if not estimator.rows_when_fitted and "A" in self._given.values:
             return StoppingRule(min(limit, 30), tolerance, _SEARCHES)
-        is_young = estimator.rows >= 1.25 * estimator.rows_when_fitted
-        return StoppingRule(min(limit, 4) if is_young else 1, tolerance)
+        is_batch = self.is_legacy or self._settings.lag is None
+        growth = 1 + _SHARE_WITHOUT_LAG if is_batch else _YOUNG
+        if estimator.rows >= growth * estimator.rows_when_fitted:
+            return StoppingRule(min(limit, 4), tolerance)
+        return StoppingRule(1, tolerance, is_online=not is_batch)
 
     def full_stopping(self) -> StoppingRule:
         """For a fit to convergence."""

@@ -1,5 +1,7 @@
 """Values for the parameters that were not given, from the scale of the data."""
 
+import functools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -23,6 +25,8 @@ class PooledEstimates(NamedTuple):
     """Q as a share of R."""
     noise: Floats | None
     """The classes' mean R, once some is estimated."""
+    dof: float = math.inf
+    """The degrees of freedom of the Student-t law that fits the innovations best."""
 
     def variance(self, given: Mapping[str, Floats]) -> Floats:
         """Of each feature (d,), and positive: for one that never varied, any value serves."""
@@ -32,7 +36,12 @@ class PooledEstimates(NamedTuple):
 
 
 def is_identity(matrix: Floats) -> bool:
-    return np.array_equal(matrix, np.eye(len(matrix)))
+    return matrix.shape[0] == matrix.shape[1] and matrix.tobytes() == _identity(len(matrix))
+
+
+@functools.lru_cache(maxsize=4)
+def _identity(size: int) -> bytes:
+    return np.eye(size).tobytes()
 
 
 def state_variance(C: Floats, variance: Floats) -> Floats:

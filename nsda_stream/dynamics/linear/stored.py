@@ -14,7 +14,6 @@ from nsda_stream.dynamics.linear.live import Live
 from nsda_stream.dynamics.linear.observing import Anchor, Observations
 from nsda_stream.dynamics.linear.ranges import Ranges
 from nsda_stream.dynamics.linear.retired import RetiredSums
-from nsda_stream.dynamics.linear.schedule import Schedule
 from nsda_stream.dynamics.unlabelled import UnlabelledRows
 from nsda_stream.inference.kalman.em import InverseWishart
 from nsda_stream.inference.kalman.model import PARAMETERS, LinearModel
@@ -86,11 +85,14 @@ def _model(state: Tree, like: LinearModel) -> LinearModel:
     arrays = [_like(name, state[name], getattr(like, name)) for name in PARAMETERS]
     horizon = state["horizon"]
     if horizon != math.inf:
-        horizon = _step("the horizon", horizon, 1.0)
+        horizon = checked_step("the horizon", horizon, 1.0)
     return LinearModel._make([*arrays, float(horizon)])
 
 
-def _step(name: str, value: object, least: float = -_FARTHEST, most: float = _FARTHEST) -> float:
+def checked_step(
+    name: str, value: object, least: float = -_FARTHEST, most: float = _FARTHEST
+) -> float:
+    """`value`, which is a whole step from `least` to `most`."""
     step = finite_number(name, value, least, most)
     if not step.is_integer():
         raise ValueError(f"{name} must be a whole step, not {step!r}")
@@ -143,6 +145,9 @@ def live_state(live: Live) -> dict[str, Any]:
         "last_rows": live.last_rows.copy(),
         "wild_values": live.wild_values,
         "qda_lead": live.qda_lead,
+        "is_legacy": bool(live.is_legacy),
+        "tail_scores": live.tail_scores.copy(),
+        "surprise": live.surprise.copy(),
         "earliest": live.earliest,
         "latest": live.latest,
     }
@@ -157,8 +162,11 @@ def restore_live(live: Live, state: Tree) -> None:
     live.last_rows[:] = stored_array("the last rows", state["last_rows"], shape, allow_nan=True)
     live.wild_values = whole_number("wild_values", state["wild_values"], 0, _MOST_ROWS)
     live.qda_lead = finite_number("qda_lead", state["qda_lead"], -500, 500)
-    live.earliest = _step("the earliest step", state["earliest"])
-    live.latest = _step("the latest step", state["latest"], live.earliest)
+    live.is_legacy = flag("is_legacy", state["is_legacy"])
+    live.tail_scores[:] = _like("the tails' scores", state["tail_scores"], live.tail_scores)
+    live.surprise[:] = _like("the surprise", state["surprise"], live.surprise)
+    live.earliest = checked_step("the earliest step", state["earliest"])
+    live.latest = checked_step("the latest step", state["latest"], live.earliest)
 
 
 def restore_filters(live: Live, state: Tree | None) -> None:
@@ -167,7 +175,7 @@ def restore_filters(live: Live, state: Tree | None) -> None:
         for name in _FILTERS:
             getattr(live, name)[:] = _like(f"the filters' {name}", state[name], getattr(live, name))
     for step in live.step.tolist():
-        _step("a filter's step", step, most=live.latest)
+        checked_step("a filter's step", step, most=live.latest)
 
 
 def observed_state(observations: Observations) -> dict[str, Any] | None:
@@ -187,16 +195,18 @@ def restored_observed(state: Tree | None, live: Live) -> Observations:
     observations, (classes, width, _) = Observations(), live.C.shape
     if state is None:
         return observations
-    observations.latest = _step("the latest step observed", state["latest"], most=live.latest)
+    observations.latest = checked_step(
+        "the latest step observed", state["latest"], most=live.latest
+    )
     if state["retired_before"] != -math.inf:
-        observations.retired_before = _step(
+        observations.retired_before = checked_step(
             "retired_before", state["retired_before"], most=live.latest
         )
     steps = range(int(live.earliest), int(observations.latest) + 1)
     observations.rows = UnlabelledRows.restored(state["rows"], width, classes, steps)
     for index, step, mean, cov in state["anchors"]:
         observations.anchors[whole_number("an anchor's class", index, 0, classes - 1)] = Anchor(
-            _step(
+            checked_step(
                 "an anchor's step",
                 step,
                 most=math.nextafter(observations.retired_before, -math.inf),
@@ -205,18 +215,3 @@ def restored_observed(state: Tree | None, live: Live) -> Observations:
             _like("an anchor's covariance", cov, live.cov[0]),
         )
     return observations
-
-
-def schedule_state(schedule: Schedule) -> dict[str, Any]:
-    """A tree for `restore_schedule`."""
-    return {"last_pass": schedule.last_pass}
-
-
-def restore_schedule(schedule: Schedule, state: Tree) -> None:
-    """Take on a `schedule_state`."""
-    schedule.last_pass = _step("the last pass", state["last_pass"])
-
-
-def restored_drift(value: object) -> float:
-    """The stored first guess at Q, as a share of R."""
-    return finite_number("drift", value, 0)

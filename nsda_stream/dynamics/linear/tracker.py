@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats
+from nsda_stream.checks import finite_number
 from nsda_stream.dynamics.linear import live as kernels
 from nsda_stream.dynamics.linear import paths, stored
 from nsda_stream.dynamics.linear.em_pass import StoppingRule
@@ -30,6 +31,7 @@ from nsda_stream.dynamics.protocol import Moments, Names, Rows, Settings, Tracke
 from nsda_stream.dynamics.rule import Rule, RuleCache
 from nsda_stream.errors import RowRefusedError
 from nsda_stream.inference.discriminants import own_shares
+from nsda_stream.inference.innovations import TAILS
 
 _OBSERVED_BACKLOG = 32  # steps beyond the lag, for which observed rows may wait to retire
 
@@ -109,6 +111,7 @@ class LinearTracker(Tracker):
             live.is_ignored[:] = ~self._ranges.varies
         live.next_pass = self._schedule.next_pass
         live.rows[:] = [each.rows for each in estimators]
+        live.pass_at[:] = [self._schedule.pass_at(each) for each in estimators]
         live.review_at[:] = [self._schedule.review_at(each) for each in estimators]
         # A label may be that of an observed row, whose shares must then be taken back.
         observed = self._observations.latest
@@ -204,15 +207,16 @@ class LinearTracker(Tracker):
     def _review(self, class_index: int, changed: Iterable[int] = ()) -> None:
         """After a row of this class: restart, re-estimate and retire what is due."""
         self._file_journal()
-        grown, models = self._estimators[class_index], [e.history.model for e in self._estimators]
-        if self._filters.live.news.any():
+        live, estimators = self._filters.live, self._estimators
+        grown, models = estimators[class_index], [each.history.model for each in estimators]
+        if live.news.any():
             self._take_news(grown)
-        if due := self._schedule.take_due(self._filters.live.latest, self._estimators):
-            self._refit({each: self._schedule.periodic_stopping(each) for each in due})
+        if due := self._schedule.take_due(live.latest, estimators, live.surprise):
+            self._refit({at: self._schedule.periodic_stopping(estimators[at]) for at in due})
         if grown.has_backlog(self.oldest):
             self._retire_observed()
             grown.retire(self.oldest, self._pooled())
-        pairs = enumerate(zip(self._estimators, models, strict=True))
+        pairs = enumerate(zip(estimators, models, strict=True))
         self._load({*changed, *(at for at, (each, old) in pairs if each.history.model is not old)})
 
     def _take_news(self, grown: ClassEstimator) -> None:
@@ -239,15 +243,17 @@ class LinearTracker(Tracker):
         fitted = [each for each in self._estimators if 0 < each.support < math.inf]
         if not fitted:
             return PooledEstimates(self._ranges, self._drift, None)
+        dof = TAILS[self._filters.live.tail_scores.argmax()]
         total = sum(each.support for each in fitted)
         noise = sum(each.support / total * each.history.model.R for each in fitted)
-        return PooledEstimates(self._ranges, self._drift, np.asarray(noise))
+        return PooledEstimates(self._ranges, self._drift, np.asarray(noise), dof)
 
-    def _refit(self, due: Mapping[ClassEstimator, StoppingRule]) -> None:
+    def _refit(self, due: Mapping[int, StoppingRule]) -> None:
         self._retire_observed()
         pooled, oldest = self._pooled(), self.oldest
-        for estimator, stopping in due.items():
-            estimator.refit(stopping, oldest, pooled)
+        for index, stopping in due.items():
+            self._estimators[index].refit(stopping, oldest, pooled)
+            self._filters.live.surprise[index] = 0.0
 
     def _retire_observed(self) -> None:
         self._observations.retire(self.oldest, [each.history for each in self._estimators])
@@ -279,8 +285,9 @@ class LinearTracker(Tracker):
         if proba is not None:
             return proba
         live, rule = self._filters.live, self._past_rule(float(math.floor(position)))
-        trust = kernels.trust_in_qda(live.buffer)
-        proba = rule.posterior(np.where(live.is_ignored, np.nan, row), trust * live.own_shares)
+        trust, dof = kernels.trust_and_tail(live.buffer)
+        row = np.where(live.is_ignored, np.nan, row)
+        proba = rule.posterior(row, trust * live.own_shares, dof)
         if math.isnan(proba[0]):
             raise ValueError(paths.LOST_PRECISION)
         return proba
@@ -303,11 +310,12 @@ class LinearTracker(Tracker):
         if refit and self._given.learn:
             # This refuses an overflow before anything changes.
             paths.row_moments(self._with_histories(), live.latest, is_predicted=False)
-            due = [each for each in self._estimators if not (each.is_settled and each.is_converged)]
+            classes = enumerate(self._estimators)
+            due = [at for at, each in classes if not (each.is_settled and each.is_converged)]
             self._refit(dict.fromkeys(due, self._schedule.full_stopping()))
-            for each in due:
-                each.is_settled = True
-            self._load(map(self._estimators.index, due))
+            for index in due:
+                self._estimators[index].is_settled = True
+            self._load(due)
         return paths.centroids(self._with_histories(), max(live.earliest, self.oldest), live.latest)
 
     def class_priors(self) -> Floats:
@@ -329,7 +337,7 @@ class LinearTracker(Tracker):
             "live": stored.live_state(self._filters.live),
             "observed": stored.observed_state(self._observations),
             "priors": self._priors.state(),
-            "schedule": stored.schedule_state(self._schedule),
+            "last_pass": self._schedule.last_pass,
             "drift": self._drift,
         }
 
@@ -340,8 +348,9 @@ class LinearTracker(Tracker):
             stored.restore_class(estimator, saved, live)
         self._observations = stored.restored_observed(state["observed"], live)
         self._priors.restore(state["priors"])
-        stored.restore_schedule(self._schedule, state["schedule"])
-        self._drift = stored.restored_drift(state["drift"])
+        self._schedule.last_pass = stored.checked_step("the last pass", state["last_pass"])
+        self._schedule.is_legacy = bool(live.is_legacy)
+        self._drift = finite_number("drift", state["drift"], 0)
         self._load(indices)
         stored.restore_filters(live, state["live"]["filters"])
 

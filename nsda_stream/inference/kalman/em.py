@@ -19,10 +19,11 @@ from nsda_stream.inference.kalman.expectations import (
     expected_residuals,
     expected_transitions,
 )
-from nsda_stream.inference.kalman.forward import run_filter
+from nsda_stream.inference.kalman.forward import Filtered, run_filter
 from nsda_stream.inference.kalman.model import LinearModel
 from nsda_stream.inference.kalman.series import Series
 from nsda_stream.inference.matrices import inverse, whitener
+from nsda_stream.jit.compiled import kernel
 
 _COVARIANCES = ("Q", "R", "cov0")
 
@@ -71,16 +72,29 @@ class Problem(NamedTuple):
 
 def coefficients_of(model: LinearModel, centre: Floats) -> Floats:
     """The matrix (n, n + 1) that maps (z - centre, 1) to the state's expected change."""
-    slope = model.A - np.eye(len(centre))
-    return np.concatenate([slope, (slope @ centre + model.offset)[:, None]], axis=1)
+    return _coefficients(model.A, model.offset, centre)
+
+
+@kernel
+def _coefficients(A: Floats, offset: Floats, centre: Floats) -> Floats:
+    size = len(A)
+    coefficients = np.empty((size, size + 1))
+    for i in range(size):
+        coefficients[i, size] = offset[i]
+        for j in range(size):
+            coefficients[i, j] = A[i, j] - (i == j)
+            coefficients[i, size] += coefficients[i, j] * centre[j]
+    return coefficients
 
 
 class Iterate:
     """A model with what EM needs to know of it, each part computed when first asked for."""
 
-    def __init__(self, problem: Problem, model: LinearModel) -> None:
+    def __init__(
+        self, problem: Problem, model: LinearModel, filtered: Filtered | None = None
+    ) -> None:
         self.problem, self.model = problem, model
-        self.filtered = run_filter(model, problem.series)
+        self.filtered = filtered or run_filter(model, problem.series)
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -213,7 +227,7 @@ def _em_step(iterate: Iterate) -> Iterate | None:
     """One iteration. Over unfilled gaps the E-step is not exact, so the step may be shortened."""
     model = maximise(iterate)
     for _ in range(3):
-        if _is_definite(model, iterate.problem.learn):
+        if is_valid(model, iterate.problem.learn):
             candidate = Iterate(iterate.problem, model)
             if candidate.objective >= iterate.objective and candidate.objective > -math.inf:
                 return candidate
@@ -222,7 +236,8 @@ def _em_step(iterate: Iterate) -> Iterate | None:
     return None
 
 
-def _is_definite(model: LinearModel, learn: Collection[str]) -> bool:
+def is_valid(model: LinearModel, learn: Collection[str]) -> bool:
+    """Whether the covariances in `learn` are positive definite."""
     try:
         for name in _COVARIANCES:
             if name in learn:

@@ -12,7 +12,10 @@ def upgrade_arguments(arguments: dict[str, Any]) -> None:
 
 
 def upgrade_tracker(tracker: dict[str, Any], tree: dict[str, Any]) -> None:
-    """What the tracker's `state()` gave. The filters are found again from the rows."""
+    """What the tracker's `state()` gave. The filters are found again from the rows.
+
+    The model keeps its way of re-estimating and its Gaussian rule, and so its answers.
+    """
     ranges = tracker.pop("ranges")
     classes, width = np.shape(ranges["marks"])
     tracker["classes"] = [_class(track) for track in tracker.pop("tracks")]
@@ -22,9 +25,11 @@ def upgrade_tracker(tracker: dict[str, Any], tree: dict[str, Any]) -> None:
         "marks": ranges["marks"],
         "last_rows": np.zeros((classes, 2 + width)),
         "wild_values": ranges["wild_values"],
+        "is_legacy": True,
+        "tail_scores": np.zeros(5),
+        "surprise": np.zeros(classes),
     } | {name: tracker.pop(name) for name in ("qda_lead", "earliest", "latest")}
     tracker["observed"] = None
-    tracker["schedule"] = {"last_pass": tracker.pop("last_pass")}
     upgrade_priors(tracker["priors"])
 
 
