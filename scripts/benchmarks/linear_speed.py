@@ -1,10 +1,9 @@
-"""Time the Kalman filter and smoother against statsmodels and pykalman, and score `Linear()`.
+"""Time `Linear` against statsmodels and River's forest, and score it on the public streams.
 
-    python scripts/benchmarks/linear_speed.py [--steps N] [--rounds N] [--shared FOLDER]
+    python scripts/benchmarks/linear_speed.py [--shared FOLDER] [--only PART] [--steps N]
 
-Each contestant goes from an array of rows to smoothed means and covariances, and keeps its best CPU
-time. pykalman, which takes far longest, runs once. With --shared, `Linear()` is also tested, then
-trained, on the first rows of the public streams.
+Everything goes through the public interface. Times are CPU times, and the contestants take turns,
+so that a busy machine slows them alike. Without --shared only the smoothers are compared.
 """
 
 import argparse
@@ -16,18 +15,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pandas as pd
-from pykalman import KalmanFilter
+from river import forest
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
+from measure import print_table
 from nsda_stream import NSDAClassifier
 from nsda_stream.dynamics import Linear
-from nsda_stream.inference.kalman.backward import run_smoother
-from nsda_stream.inference.kalman.forward import run_filter
-from nsda_stream.inference.kalman.model import LinearModel
-from nsda_stream.inference.kalman.series import Series
 
 STREAMS = ("2cdt", "gears", "occupancy", "elec2", "weather", "keystroke", "outdoor", "insects")
 STREAM_ROWS = 4000
+TURN = 500  # rows
+ROUNDS = 3
 
 
 def simulate(width, steps):
@@ -36,95 +34,105 @@ def simulate(width, steps):
     states = rng.normal(0, 0.1**0.5, (steps, width))
     for k in range(1, steps):
         states[k] += transition @ states[k - 1]
-    model = LinearModel(transition, np.zeros(width), 0.1 * eye, eye, 0.2 * eye, np.zeros(width), eye)
+    model = {"A": transition, "Q": 0.1 * eye, "R": 0.2 * eye, "mean0": np.zeros(width), "cov0": eye}
     return model, rng.normal(states, 0.2**0.5)
 
 
-def ours(model, rows):
-    series = Series.of_rows(rows, np.arange(len(rows)))
-    return run_smoother(run_filter(model, series), series).mean
+def with_linear(model, rows):
+    classifier = NSDAClassifier(Linear(**model), lag=None)
+    classifier.learn_many(pd.DataFrame(rows), [0] * len(rows))
+    return classifier.smooth().mean[0]
 
 
 def with_statsmodels(model, rows):
-    """Asked for the same results as ours and no more, with its steady-state shortcut left on."""
-    peer = KalmanSmoother(len(model.R), len(model.A))
+    """Asked for the results that ours computes and no more, with its steady-state shortcut on."""
+    width = rows.shape[1]
+    peer = KalmanSmoother(width, width)
     peer.bind(rows)
-    peer["design"], peer["obs_cov"], peer["selection"] = model.C, model.R, model.C
-    peer["transition"], peer["state_cov"] = model.A, model.Q
-    peer.initialize_known(model.mean0, model.cov0)
+    peer["design"], peer["obs_cov"], peer["selection"] = np.eye(width), model["R"], np.eye(width)
+    peer["transition"], peer["state_cov"] = model["A"], model["Q"]
+    peer.initialize_known(model["mean0"], model["cov0"])
     peer.set_smoother_output(
         0, smoother_state=True, smoother_state_cov=True, smoother_state_autocov=True
     )
     return peer.smooth().smoothed_state.T
 
 
-def with_pykalman(model, rows):
-    peer = KalmanFilter(
-        model.A,
-        model.C,
-        model.Q,
-        model.R,
-        initial_state_mean=model.mean0,
-        initial_state_covariance=model.cov0,
-    )
-    return peer.smooth(rows)[0]
-
-
-def through_the_classifier(model, rows):
-    """The streaming path, which is ready to answer after every row."""
-    dynamics = Linear(A=model.A, Q=model.Q, R=model.R, mean0=model.mean0, cov0=model.cov0)
-    classifier = NSDAClassifier(dynamics, lag=None)
-    classifier.learn_many(pd.DataFrame(rows), [0] * len(rows))
-    return classifier.smooth().mean[0]
-
-
-def compare_smoothers(steps, rounds):
-    print("| d | ours | statsmodels | pykalman | `learn_many`, `smooth()` | largest difference |")
-    print("|---|---|---|---|---|---|")
+def against_statsmodels(steps):
+    table = []
     for width in (2, 8):
         model, rows = simulate(width, steps)
-        expected, best, difference = ours(model, rows), {}, 0.0
-        for run in [ours, with_statsmodels] * rounds + [with_pykalman, through_the_classifier]:
+        best, means = {with_linear: np.inf, with_statsmodels: np.inf}, {}
+        with_linear(model, rows[:100])  # loads the kernels
+        for run in list(best) * ROUNDS:
             started = time.process_time()
-            means = run(model, rows)
-            best[run] = min(best.get(run, np.inf), time.process_time() - started)
-            difference = max(difference, np.abs(means - expected).max())
-        own = best.pop(ours)
-        others = " | ".join(f"{each:.2f} s ({each / own:.1f} times)" for each in best.values())
-        print(f"| {width} | {own:.3f} s | {others} | {difference:.0e} |", flush=True)
+            means[run] = run(model, rows)
+            best[run] = min(best[run], time.process_time() - started)
+        ours, peer = best.values()
+        difference = np.abs(means[with_linear] - means[with_statsmodels]).max()
+        table.append(
+            [width, f"{ours:.2f}", f"{peer:.2f}", f"{peer / ours:.1f}", f"{difference:.0e}"]
+        )
+    header = ["Features", "`Linear`, s", "statsmodels, s", "Times faster", "Largest difference"]
+    print_table(f"learn_many and smooth() over {steps:,} steps", header, table)
+
+
+def read_stream(shared, name, rows=None):
+    frame = pd.read_csv(shared / "streams" / f"{name}.csv.gz", nrows=rows)
+    labels = frame.pop("label").tolist()
+    return frame.drop(columns="time", errors="ignore").to_dict("records"), labels
 
 
 def prequential(model, rows, labels):
+    """The rows answered rightly before they were learned, and the seconds taken."""
     right, started = 0, time.process_time()
     for x, label in zip(rows, labels, strict=True):
         right += model.predict_one(x) == label
         model.learn_one(x, label)
-    return right / len(rows), len(rows) / (time.process_time() - started)
+    return right, time.process_time() - started
 
 
-def score_streams(shared):
-    print("\n| Stream | Features, classes | `Linear()` | Rows a second | `Adaptive()` |")
-    print("|---|---|---|---|---|")
+def against_the_forest(shared):
+    rows, labels = read_stream(shared, "elec2")
+    prequential(NSDAClassifier(Linear()), rows[:TURN], labels[:TURN])  # loads the kernels
+    models, totals, table = [NSDAClassifier(Linear()), forest.ARFClassifier(seed=1)], 0.0, []
+    for start in range(0, len(rows), TURN):
+        turn, done = slice(start, start + TURN), min(start + TURN, len(rows))
+        totals += np.array([prequential(model, rows[turn], labels[turn]) for model in models])
+        if done in (STREAM_ROWS, len(rows)):
+            (accuracy, ours), (peer_accuracy, peer) = totals / done * [100, 1e6]
+            figures = ours, peer, peer / ours, accuracy, peer_accuracy
+            table.append([f"{done:,}", *(f"{each:.1f}" for each in figures)])
+    header = ["Rows", "`Linear()`, µs", "ARF, µs", "Times faster", "`Linear()`, %", "ARF, %"]
+    print_table("predict_one and learn_one on elec2, per row", header, table)
+
+
+def on_the_streams(shared):
+    table = []
     for name in STREAMS:
-        frame = pd.read_csv(shared / "streams" / f"{name}.csv.gz", nrows=STREAM_ROWS)
-        labels = frame.pop("label").tolist()
-        rows = frame.drop(columns="time", errors="ignore").to_dict("records")
-        prequential(NSDAClassifier(Linear()), rows[:100], labels[:100])  # loads the kernels
-        accuracy, speed = prequential(NSDAClassifier(Linear()), rows, labels)
+        rows, labels = read_stream(shared, name, STREAM_ROWS)
+        prequential(NSDAClassifier(Linear()), rows[:50], labels[:50])  # loads the kernels
+        right, seconds = prequential(NSDAClassifier(Linear()), rows, labels)
         default, _ = prequential(NSDAClassifier(), rows, labels)
+        scores = [f"{each / len(rows):.1%}" for each in (right, default)]
         shape = f"{len(rows[0])}, {len(set(labels))}"
-        print(f"| {name} | {shape} | {accuracy:.1%} | {round(speed, -1):,.0f} | {default:.1%} |")
+        table.append([name, shape, *scores, f"{1e6 * seconds / len(rows):.0f}"])
+    header = ["Stream", "Features, classes", "`Linear()`", "`Adaptive()`", "`Linear()`, µs per row"]
+    print_table(f"The first {STREAM_ROWS:,} rows", header, table)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=100_000)
-    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--shared", type=Path)
+    parser.add_argument("--only", choices=["smoother", "forest", "streams"])
     options = parser.parse_args()
-    compare_smoothers(options.steps, options.rounds)
-    if options.shared:
-        score_streams(options.shared)
+    if options.only in (None, "smoother"):
+        against_statsmodels(options.steps)
+    if options.shared and options.only in (None, "forest"):
+        against_the_forest(options.shared)
+    if options.shared and options.only in (None, "streams"):
+        on_the_streams(options.shared)
 
 
 if __name__ == "__main__":
