@@ -22,11 +22,9 @@ def upgrade(tree: dict[str, Any]) -> None:
         keyed.upgrade_keys(tree["keyed"], tree)
     if "engine" in tree:
         engine.upgrade_engine(tree["engine"], tree)
-    described = tree["settings"]["dynamics"]
-    if dynamics := _DYNAMICS.get(described["kind"]):  # a user's own kind keeps its own state
-        if "model" in tree and tree["model"]["tracker"] is not None:
-            dynamics.upgrade_tracker(tree["model"]["tracker"], tree)
-        dynamics.upgrade_arguments(described["arguments"])
+    dynamics = _DYNAMICS.get(tree["settings"]["dynamics"]["kind"])  # a user's own keeps its state
+    if dynamics and "model" in tree and tree["model"]["tracker"] is not None:
+        dynamics.upgrade_tracker(tree["model"]["tracker"], tree)
     if "model" in tree:
         learner.upgrade_model(tree["model"], tree)
     learner.upgrade_settings(tree["settings"])

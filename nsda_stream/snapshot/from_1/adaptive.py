@@ -39,10 +39,6 @@ _NEW_STATISTICS = [
 _NEW_WEIGHT_VAR = 1e-4
 
 
-def upgrade_arguments(arguments: dict[str, Any]) -> None:
-    """What `describe()` gave."""
-
-
 def upgrade_tracker(tracker: dict[str, Any], tree: dict[str, Any]) -> None:
     """What the tracker's `state()` gave."""
     tracker["statistics"] = tracker.pop("evidence")

@@ -7,10 +7,6 @@ import numpy as np
 from nsda_stream.snapshot.from_1.priors import upgrade_priors
 
 
-def upgrade_arguments(arguments: dict[str, Any]) -> None:
-    """What `describe()` gave."""
-
-
 def upgrade_tracker(tracker: dict[str, Any], tree: dict[str, Any]) -> None:
     """What the tracker's `state()` gave.
 
