@@ -78,6 +78,10 @@ def recover_time(
     settings
         For the classifier, such as `discriminant`, `origin` and `step`. `lag` defaults to None.
 
+    Returns
+    -------
+    Each row's step and time, the fitted classifier, and the candidate that each class chose.
+
     Examples
     --------
     >>> drift = Linear(A=2, Q=0.01, R=0.01, mean0={"a": 1, "b": -1}, cov0=0.01)

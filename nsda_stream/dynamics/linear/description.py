@@ -114,6 +114,12 @@ class Linear(Dynamics):
         return LinearTracker(self.given(), settings)
 
     def given(self) -> Given:
+        """Sort the arguments into what is fixed and what is learned.
+
+        Returns
+        -------
+        The values that were given, the names to learn, and the settings of EM.
+        """
         values = {name: getattr(self, name) for name in LEARNABLE}
         return Given(
             {name: getattr(self, name) for name in _FORMS if getattr(self, name) is not None},
