@@ -11,7 +11,8 @@ from nsda_stream.arrays import Floats, Ints
 from nsda_stream.dynamics import repeats
 from nsda_stream.dynamics.linear import live as kernels
 from nsda_stream.dynamics.linear.history import History
-from nsda_stream.dynamics.linear.live import CLASS, IS_NEW, STEP, VALUES, WEIGHT, Live
+from nsda_stream.dynamics.linear.live import CLASS, IS_NEW, STEP, VALUES, WEIGHT
+from nsda_stream.dynamics.linear.live_state import Live
 from nsda_stream.dynamics.priors import ClassPriors
 from nsda_stream.dynamics.protocol import NO_CLASS, Rows
 from nsda_stream.jit.compiled import without_dispatch

@@ -1,24 +1,23 @@
-"""Each class's Kalman filter at its latest step, with all else that a routine row touches.
+"""The kernels that answer and learn routine rows, on the arena of `live_state`.
 
-It lies in one arena, so answering or learning a row is one call of `run_rows`, and so is a whole
-stretch of rows. The rows go into a journal, from which the tracker files them in the classes'
-histories when it needs those. Anything that is not routine is left to the tracker.
+One call of `run_rows` does a row, or a whole stretch of rows. They go into a journal, from which
+the tracker files them in the classes' histories when it needs those. A row that is late, or its
+class's first, is not routine and is left to the tracker.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
-from nsda_stream.dynamics.linear.ranges import LARGEST_VALUE, STATISTICS, record, screen
+from nsda_stream.dynamics.linear.live_state import Live
+from nsda_stream.dynamics.linear.ranges import LARGEST_VALUE, record, screen
 from nsda_stream.dynamics.repeats import is_repeat, note_row
 from nsda_stream.inference.discriminants import posterior_into
 from nsda_stream.inference.frequencies import add_to_tally, fade, proportions
 from nsda_stream.inference.innovations import (
     SURPRISED,
-    TAILS,
     likeliest_tail,
     score_tails,
     surprise_after,
@@ -32,7 +31,7 @@ from nsda_stream.inference.kalman.model import (
 )
 from nsda_stream.inference.kalman.update import UpdateWork, new_update_work, update_cov, update_mean
 from nsda_stream.inference.matrices import add_scaled, apply, assign, is_identity, sandwich
-from nsda_stream.jit.arena import Arena, aligned_zeros, floats, ints, opener
+from nsda_stream.jit.arena import opener
 from nsda_stream.jit.compiled import blas_kernel, inner_kernel, kernel, lane_kernel
 
 DONE, NOT_ROUTINE, JOURNAL_FULL, REVIEW_DUE = range(4)
@@ -43,85 +42,6 @@ CLASS, STEP, WEIGHT, IS_NEW, VALUES = range(5)
 _NO_CLASS = -1  # as in the protocol, whose changes need not recompile these kernels
 _TRIAL_EVERY = 3  # rows of a class, for the contests between LDA and QDA, and among tails
 _TRIAL_MEMORY = 200.0
-
-
-class Live(Arena):
-    """The axes are classes, d features, n coordinates of the state, and two widened by extras."""
-
-    # Each class's parameters
-    A = floats("classes", "n", "n")
-    offset = floats("classes", "n")
-    Q = floats("classes", "n", "n")
-    C = floats("classes", "d", "n")
-    R = floats("classes", "d", "d")
-    horizon = floats("classes")
-    unit_weight = floats("classes")
-
-    # Its filter: z(k|k), P(k|k) and P(k|k-1) at its latest step k
-    step = floats("classes")
-    mean = floats("classes", "n")
-    cov = floats("classes", "n", "n")
-    predicted_cov = floats("classes", "n", "n")
-
-    # Its last forecast, which the row's update reuses
-    forecast_step = floats("classes", fill=math.nan)
-    forecast_mean = floats("classes", "n")
-    forecast_cov = floats("classes", "n", "n")
-
-    # The discriminant
-    rule_means = floats("classes", "d")
-    rule_covs = floats("classes", "d", "d")
-    priors = floats("classes")
-    own_shares = floats("classes")
-    is_ignored = ints("d")
-    qda_lead = floats()  # over LDA, in Brier score of late; heavy tails can put it far behind
-    tail_scores = floats(len(TAILS))
-
-    # The priors' tallies: of their latest step, of those before it, and of both
-    tally_step = floats()
-    tallies = floats(3, "tally")
-
-    # Screening
-    ranges = floats(STATISTICS, "d")
-    marks = floats("classes", "d")
-    news = ints(2, "d")
-    wild_values = ints()
-    last_rows = floats("classes", "last_row")
-
-    # Time, and what is due when
-    earliest = floats(fill=math.inf)
-    latest = floats(fill=-math.inf)
-    next_pass = floats()
-    rows = ints("classes")
-    pass_at = ints("classes")  # rows
-    review_at = ints("classes")  # rows
-    surprise = floats("classes")
-    is_routine = ints("classes")
-    journalled = ints()
-
-    # Settings
-    learns_noise = ints()
-    holds_trials = ints()
-    is_legacy = ints()
-    tracks_priors = ints()
-    uses_predicted_cov = ints()
-
-    # Room for intermediate results
-    distance = floats()  # of the last update's innovation
-    kept = floats("d")
-    query = floats("d")
-    shares = floats("classes")
-    trial = floats(2, "classes")
-
-    def __init__(self, sizes: Mapping[str, int], values: Mapping[str, Any] | None = None) -> None:
-        """Lay out an arena of these `sizes`, with as much of `values` as fits."""
-        super().__init__(aligned_zeros(self.words(sizes)), sizes)
-        self.sizes = sizes
-        if values is not None:
-            self.take(values, exact=False)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Live, (self.sizes, self.values())
 
 
 _open = opener(Live)

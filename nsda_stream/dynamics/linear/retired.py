@@ -1,4 +1,4 @@
-"""What a class remembers of the steps that have left the lag, and the prior that EM gets."""
+"""What a class remembers of the steps that have left the lag. It becomes part of EM's prior."""
 
 import math
 from collections.abc import Collection

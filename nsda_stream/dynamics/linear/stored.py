@@ -10,7 +10,7 @@ from nsda_stream.arrays import Floats
 from nsda_stream.checks import finite_number, flag, stored_array, whole_number
 from nsda_stream.dynamics.linear.estimator import ClassEstimator
 from nsda_stream.dynamics.linear.history import History
-from nsda_stream.dynamics.linear.live import Live
+from nsda_stream.dynamics.linear.live_state import Live
 from nsda_stream.dynamics.linear.observing import Anchor, Observations
 from nsda_stream.dynamics.linear.ranges import Ranges
 from nsda_stream.dynamics.linear.retired import RetiredSums

@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from nsda_stream.arrays import Floats, Ints
-from nsda_stream.dynamics.nonlinear import guesses, params
+from nsda_stream.dynamics.nonlinear import guesses, params, widening
 from nsda_stream.dynamics.nonlinear.batches import no_last_row, without_repeats
 from nsda_stream.dynamics.nonlinear.smoother import FixedLagSmoother
 from nsda_stream.dynamics.nonlinear.specification import Specification
 from nsda_stream.dynamics.nonlinear.weights import counted
 from nsda_stream.dynamics.protocol import Settings
-from nsda_stream.inference.groups import Group
 from nsda_stream.inference.smc import em
-from nsda_stream.inference.smc.cloud import Cloud, FilterStatus
-from nsda_stream.inference.smc.expectation import Window
+from nsda_stream.inference.smc.cloud import FilterStatus
 from nsda_stream.inference.smc.filtering import run_filter
 from nsda_stream.inference.smc.functions import FunctionError
 from nsda_stream.inference.smc.maximisation import Objective
@@ -203,34 +201,10 @@ class ClassEstimator:
 
         Its shares of observed rows are left for the caller to set again.
         """
-        smoother, width, square = self.smoother, blank.width, np.ix_(columns, columns)
-
-        def put(values: Any, into: Any) -> Any:
-            if values is None:
-                return None
-            wider = into.copy()
-            wider[square if values.ndim == 2 else columns] = values
-            return wider
-
-        def group(old: Group) -> Group:
-            mean = put(old.mean, np.full(width, np.nan))
-            return old._replace(mean=mean, scatter=put(old.scatter, np.zeros((width, width))))
-
-        def model(old: NonlinearModel) -> NonlinearModel:
-            pairs = {n: (getattr(old.parameters, n), getattr(blank.parameters, n)) for n in names}
-            shaped = {name: put(*pair) for name, pair in pairs.items()}
-            return NonlinearModel(blank.laws, old.parameters._replace(**shaped))
-
-        names, (anchor, start, steps) = params.RESERVED, smoother.window
-        if anchor is not None:
-            anchor = _widened_cloud(anchor, width, columns)
-        window = Window(anchor, start, [tuple(map(group, rows)) for rows in steps])
-        superseded = tuple((last, model(each)) for last, each in smoother.superseded)
-        wider = self.copy()
-        wider.smoother = FixedLagSmoother(
-            model(smoother.model), smoother.settings, window, smoother.dropped, superseded
-        )
-        wider.seen = put(self.seen, np.zeros(width, np.int64))
+        wider, width = self.copy(), blank.width
+        wider.smoother = widening.widened(self.smoother, blank, columns)
+        wider.seen = np.zeros(width, np.int64)
+        wider.seen[columns] = self.seen
         wider.last_row, wider.patience = no_last_row(width), 1
         return wider
 
@@ -253,9 +227,3 @@ class ClassEstimator:
             },
             "em": {"log_likelihood": list(self.trace), "converged": self.converged},
         }
-
-
-def _widened_cloud(cloud: Cloud, width: int, columns: Ints) -> Cloud:
-    points, unseen = np.zeros((width, cloud.points.shape[1])), np.ones(width, np.bool_)
-    points[columns], unseen[columns] = cloud.points, False if cloud.unseen is None else cloud.unseen
-    return cloud._replace(points=points, unseen=unseen, predicted=None)

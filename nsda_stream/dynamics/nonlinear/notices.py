@@ -2,16 +2,38 @@
 
 import logging
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Self
 
 from nsda_stream.dynamics.nonlinear.gaps import LONG_GAP, shortcut_of
 from nsda_stream.dynamics.nonlinear.smoother import FixedLagSmoother
 
-SPARSE_GAP = 50
-"""Rows that are always more steps apart than this suggest that the step is too narrow."""
+_SPARSE_GAP = 50  # steps; rows that are always further apart suggest that the step is too narrow
 _log = logging.getLogger("nsda_stream")
 
 
-def warn_of_collapse(smoother: FixedLagSmoother, label: Hashable) -> bool:
+class Notices(NamedTuple):
+    """The warnings that a model has given. It `learns` if it has parameters to estimate."""
+
+    lag: int | None
+    learns: bool
+    collapsed: frozenset[int] = frozenset()  # classes
+    has_named_step: bool = False
+
+    def before_gap(
+        self, smoothers: Sequence[FixedLagSmoother], labels: Sequence[Hashable], gap: int
+    ) -> Self:
+        """Give the warnings that are due as the `smoothers` of `labels` move `gap` steps on."""
+        notices = self
+        for index, each in enumerate(smoothers):
+            if index not in self.collapsed and _warn_of_collapse(each, labels[index]):
+                notices = notices._replace(collapsed=notices.collapsed | {index})
+        if gap > _SPARSE_GAP and not self.has_named_step:
+            has_warned = _warn_of_step(smoothers, gap, self.lag, learns=self.learns)
+            notices = notices._replace(has_named_step=has_warned)
+        return notices
+
+
+def _warn_of_collapse(smoother: FixedLagSmoother, label: Hashable) -> bool:
     """Warn if the head of the `smoother` of `label` has collapsed. Returns whether it has."""
     cloud = smoother.filtered(smoother.head)
     if cloud is None or not cloud.collapsed:
@@ -27,7 +49,7 @@ def warn_of_collapse(smoother: FixedLagSmoother, label: Hashable) -> bool:
     return True
 
 
-def warn_of_step(
+def _warn_of_step(
     smoothers: Sequence[FixedLagSmoother], gap: int, lag: int | None, *, learns: bool
 ) -> bool:
     """Warn if a `gap` after the `smoothers`' head shows that the step is too narrow for the rows.

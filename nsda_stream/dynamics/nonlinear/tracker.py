@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from nsda_stream.arrays import Bools, Floats, Ints
 from nsda_stream.checks import stored_array, whole_number
-from nsda_stream.dynamics.nonlinear import guesses, rules, stored
+from nsda_stream.dynamics.nonlinear import guesses, observing, rules, stored
 from nsda_stream.dynamics.nonlinear.batches import (
     no_last_row,
     part_of,
@@ -19,21 +19,18 @@ from nsda_stream.dynamics.nonlinear.batches import (
 )
 from nsda_stream.dynamics.nonlinear.estimator import ClassEstimator
 from nsda_stream.dynamics.nonlinear.gaps import STRETCH
-from nsda_stream.dynamics.nonlinear.notices import SPARSE_GAP, warn_of_collapse, warn_of_step
+from nsda_stream.dynamics.nonlinear.notices import Notices
 from nsda_stream.dynamics.nonlinear.smoother import FixedLagSmoother
 from nsda_stream.dynamics.nonlinear.specification import Specification
 from nsda_stream.dynamics.parameters import check_width
 from nsda_stream.dynamics.priors import ClassPriors
 from nsda_stream.dynamics.protocol import Moments, Names, Rows, Settings, Tracker
 from nsda_stream.dynamics.rule import Rule, RuleCache
-from nsda_stream.dynamics.unlabelled import UnlabelledRows, grouped
+from nsda_stream.dynamics.unlabelled import UnlabelledRows
 from nsda_stream.errors import RowRefusedError
 from nsda_stream.inference.discriminants import own_shares
-from nsda_stream.inference.groups import Group
 from nsda_stream.inference.smc.expectation import Window
 from nsda_stream.inference.smc.samples import take_capped
-
-_LEAST_SHARE = 1e-4  # of an observed row; less is not worth filtering a class again for
 
 
 class ParticleTracker(Tracker):
@@ -61,7 +58,7 @@ class ParticleTracker(Tracker):
         self._first, self._head = 0, -1  # the earliest and the latest step with a row
         self._rules = RuleCache()
         self._shares: Floats = np.empty(0)  # from `own_shares`
-        self._warned_of: frozenset[int | str] = frozenset()  # classes, and "step"
+        self._notices = Notices(settings.lag, learns=bool(specification.learned))
 
     def widened(self, features: Names, labels: Names) -> Self:
         """An independent copy with these `features` and `labels`, which extend the present."""
@@ -83,7 +80,9 @@ class ParticleTracker(Tracker):
                 each.widened(specification.model(label, width), places)
                 for each, label in zip(self._classes, self._labels, strict=True)
             ]
-            wider._share_out(classes, wider._unlabelled, wider._unlabelled.steps())
+            observing.share_out(
+                classes, wider._unlabelled, wider._unlabelled.steps(), wider._columns
+            )
         typical = wider._typical(classes)
         for label in labels[len(self._labels) :]:
             window = Window(None, 0 if specification.is_pinned else self._start, [])
@@ -135,11 +134,11 @@ class ParticleTracker(Tracker):
         unlabelled = self._unlabelled.without_row(row, position)
         if unlabelled is not self._unlabelled:
             classes = [each.copy() for each in classes]
-            self._share_out(classes, unlabelled, [step])
+            observing.share_out(classes, unlabelled, [step], self._columns)
         if not all(map(math.isnan, values[0].tolist())):
             self._add(classes, class_index, step, values, weight)
         if unlabelled is not self._unlabelled:
-            self._try_out(classes, step)
+            observing.try_out(classes, step)
         self._commit(classes, unlabelled, step, refitted)
         self._priors.add(step, class_index, weight)
         self._priors.forget_before(self._start)
@@ -151,50 +150,21 @@ class ParticleTracker(Tracker):
             return
         shares = self.predict(row, position)
         classes, refitted = self._reaching(step)
-        shares = self._taken(classes, self._values(row)[0], step, shares)
+        values = self._values(row)[0]
+        takes = observing.takers(classes, values, step, shares)
+        if classes[0].smoother.model.laws.observation_log_density is None:
+            rule = self._rules.at(max(step, self._start), self._rule_at)
+            takes &= rules.within_reach(rule, values)
+        shares = np.where(takes, shares, 0.0)
         last, once, _ = without_repeats(self._last_observed, row[None], np.ones(1))
         if shares.any() and (len(once) or not self._specification.learns_noise):
             unlabelled = unlabelled.with_row(row, position, shares)
             classes = [each.copy() for each in classes]
-            self._share_out(classes, unlabelled, [step])
-            self._try_out(classes, step)
+            observing.share_out(classes, unlabelled, [step], self._columns)
+            observing.try_out(classes, step)
         self._commit(classes, unlabelled, step, refitted)
         self._priors.forget_before(self._start)
         self._last_observed = last
-
-    def _taken(
-        self, classes: list[ClassEstimator], values: Floats, step: int, shares: Floats
-    ) -> Floats:
-        """The `shares`, less those of classes that only a label may start or restart."""
-        observed = ~np.isnan(values)
-        taken = (shares >= _LEAST_SHARE) & observed.any()
-        for index in np.flatnonzero(taken):
-            cloud = classes[index].smoother.filtered(step)
-            if cloud is None or (cloud.unseen is not None and (cloud.unseen & observed).any()):
-                taken[index] = False
-        if classes[0].smoother.model.laws.observation_log_density is None:
-            rule = self._rules.at(max(step, self._start), self._rule_at)
-            taken &= rules.within_reach(rule, values)
-        return np.where(taken, shares, 0.0)
-
-    def _share_out(
-        self, classes: list[ClassEstimator], unlabelled: UnlabelledRows, steps: Iterable[int]
-    ) -> None:
-        """Give each class its shares of the rows observed at these `steps`."""
-        for step in steps:
-            for index, each in enumerate(classes):
-                values, shares = unlabelled.of_class(step, index)
-                values = take_capped(values, self._columns)
-                if each.smoother.model.laws.gaussian_observation:
-                    each.smoother.set_soft(step, grouped(values, shares))
-                else:
-                    each.smoother.set_soft(step, tuple(map(Group, shares.tolist(), values)))
-
-    def _try_out(self, classes: list[ClassEstimator], step: int) -> None:
-        """Filter now if that calls the user's code, so that a failure refuses the row."""
-        for each in classes:
-            if not each.smoother.is_safe_to_defer(step):
-                each.smoother.clouds()
 
     def _reaching(self, step: int) -> tuple[list[ClassEstimator], bool]:
         """The classes with `step` in their windows, and whether any was re-estimated for it."""
@@ -230,9 +200,7 @@ class ParticleTracker(Tracker):
     ) -> None:
         fewest = classes[index].fewest_rows_like(values[0])
         if fewest >= guesses.YOUNG and classes[index].smoother.is_safe_to_defer(step):
-            classes[index].add(
-                step, values, np.array([weight])
-            )  # so that a step's rows share the filtering
+            classes[index].add(step, values, np.array([weight]))  # the step is filtered later
             return
         classes[index] = classes[index].copy()
         classes[index].add(step, values, np.array([weight]))
@@ -252,26 +220,13 @@ class ParticleTracker(Tracker):
             self._first = self._first if self._specification.is_pinned else step
             self._head = step
         elif step > self._head:
-            self._give_notices(step - self._head)
+            smoothers = [each.smoother for each in self._classes]
+            self._notices = self._notices.before_gap(smoothers, self._labels, step - self._head)
             self._head = step
         elif step < self._first:
             self._first = step
         self._adopt(classes, refitted=refitted)
         self._unlabelled = unlabelled.since(self._start)
-
-    def _give_notices(self, gap: int) -> None:
-        for index, each in enumerate(self._classes):
-            if index not in self._warned_of and warn_of_collapse(
-                each.smoother, self._labels[index]
-            ):
-                self._warned_of |= {index}
-        if gap > SPARSE_GAP and "step" not in self._warned_of:
-            smoothers, learns = (
-                [each.smoother for each in self._classes],
-                self._specification.learned,
-            )
-            if warn_of_step(smoothers, gap, self._settings.lag, learns=bool(learns)):
-                self._warned_of |= {"step"}
 
     def _clouds_at(self, step: int) -> list[rules.WeightedCloud]:
         smoothers = [each.smoother for each in self._classes]
@@ -389,7 +344,7 @@ class ParticleTracker(Tracker):
         self._unlabelled = UnlabelledRows.restored(state["unlabelled"], *shape, kept)
         last, size = state["last_observed"], self._last_observed.shape
         self._last_observed = stored_array("the last row observed", last, size, allow_nan=True)
-        self._share_out(classes, self._unlabelled, self._unlabelled.steps())
+        observing.share_out(classes, self._unlabelled, self._unlabelled.steps(), self._columns)
         self._adopt(classes, refitted=True)
 
 
