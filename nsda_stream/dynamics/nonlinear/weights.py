@@ -42,4 +42,5 @@ def counted(smoother: FixedLagSmoother, learns_noise: bool) -> CountedWindow:
             (*(group.reweighted(next(each)) for group in rows), *smoother.soft.get(k, ()))
             for k, rows in enumerate(steps, start)
         ]
-    return CountedWindow(Window(anchor, start, steps), float(evidence.sum()), unit, is_as_filtered)
+    count = round(float(evidence.sum()), 9)  # the unit's rounding must not tip a threshold
+    return CountedWindow(Window(anchor, start, steps), count, unit, is_as_filtered)
