@@ -223,6 +223,15 @@ def test_rows_that_do_not_fit_the_parameters_are_refused():
     assert model.predict_one(as_dict([1, 2])) is None
 
 
+def test_a_parameter_that_is_neither_given_nor_learned_is_named(recwarn):
+    for quiet in ({}, {"A": 1}, {"Q": 1, "R": 1, "cov0": 1, "learn": ["A", "mean0"]}):
+        Linear(**quiet)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="guess for R, mean0, cov0: learn=") as caught:
+        Linear(Q=1, learn=["A"])
+    assert caught[0].filename == __file__
+
+
 def test_a_description_is_a_value():
     dynamics = Linear(A=np.eye(2), Q={1: 0.1, 2: [1, 2]}, learn=["mean0", "A"], features=["v", "u"])
     assert eval(repr(dynamics)) == dynamics == copy.deepcopy(dynamics) != Linear()

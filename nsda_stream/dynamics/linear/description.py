@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal, Self
@@ -41,7 +42,8 @@ class Linear(Dynamics):
     features
         The order of the features in the parameters; by default that of their sorted names.
     learn
-        The parameters to learn, of A, Q, R, mean0 and cov0. Their given values are starting points.
+        All the parameters to learn, of A, Q, R, mean0 and cov0. Their given values are starting
+        points. One that is neither given nor listed keeps a rough guess, with a warning.
     covariance
         The discriminant's covariance: R plus P(k|T) if `"smoothed"`, or P(k|k-1) if `"predicted"`.
     max_iterations, tolerance
@@ -86,6 +88,17 @@ class Linear(Dynamics):
         width = self._width()
         if width is not None and self.features is not None:
             parameters.agreed_width(Width(len(self.declared_features()), "features"), width)
+        self._warn_of_neglected()
+
+    def _warn_of_neglected(self) -> None:
+        """`learn` is the whole list here, though `Nonlinear` takes it as an addition."""
+        given = self.given()
+        if neglected := [name for name in LEARNABLE if name not in (*given.values, *given.learn)]:
+            warnings.warn(
+                f"Linear will keep a rough first guess for {', '.join(neglected)}: learn= is the "
+                "whole list of what is learned. Give a value for each, or add it to learn=",
+                stacklevel=4,
+            )
 
     def __repr__(self) -> str:
         return parameters.tidy_repr(self)
