@@ -58,6 +58,7 @@ class ClassPriors:
     def forget_before(self, step: float) -> None:
         """Drop the steps before `step`, but for the last of them, which sums up the rest."""
         dropped = int(self._steps[: self._size].searchsorted(float(step))) - 1
+        dropped = min(dropped, self._size - 2)  # `latest` needs two, however long ago they were
         if dropped > 0:
             self._steps, self._tallies = self._steps[dropped:], self._tallies[dropped:]
             self._size -= dropped
