@@ -2,15 +2,17 @@
 
 import copy
 
+import numba
 import numpy as np
 import pytest
 from scipy.special import softmax
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 
 from nsda_stream.dynamics import parameters
 from nsda_stream.dynamics.priors import ClassPriors
 from nsda_stream.dynamics.protocol import Settings
-from nsda_stream.inference.discriminants import own_shares, posterior
+from nsda_stream.inference.discriminants import own_shares, posterior, student_posterior
+from nsda_stream.inference.innovations import TAILS, score_tails
 
 
 @pytest.mark.parametrize(
@@ -72,6 +74,28 @@ def test_posteriors_match_scipy_in_any_unit(kind):
     for unit in (np.ones(4), np.array([1e-40, 1, 1e6, 1e40])):
         found = posterior(row * unit, means * unit, covs * np.outer(unit, unit), priors, shares)
         np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_student_posteriors_match_scipy_and_discount_one_outlying_value():
+    means, covs = np.array([[0.0, 0.0], [1.0, 2.0]]), np.array([np.eye(2), [[1, 0.5], [0.5, 2]]])
+    priors, shares, row = np.array([0.4, 0.6]), np.ones(2), np.array([0.3, 1.5])
+    scores = [multivariate_t(*each, df=4).logpdf(row) for each in zip(means, covs, strict=True)]
+    found = student_posterior(row, means, covs, priors, shares, 4.0)
+    np.testing.assert_allclose(found, softmax(scores + np.log(priors)), rtol=1e-8)
+    left, right = (
+        student_posterior(np.array([value, -1.0]), means, covs, priors, shares, 4.0)
+        for value in (-1e6, 1e6)
+    )
+    assert left[0] == pytest.approx(right[0], abs=1e-4)
+    assert left[0] > 0.6
+
+
+def test_the_tails_scores_are_log_likelihood_ratios():
+    innovation, scores = np.array([0.5, -2.0, 3.0]), np.zeros(len(TAILS))
+    numba.njit(lambda *each: score_tails(*each))(scores, innovation @ innovation, 3)
+    student = [multivariate_t(np.zeros(3), df=dof).logpdf(innovation) for dof in TAILS[1:]]
+    gaussian = multivariate_normal(np.zeros(3)).logpdf(innovation)
+    np.testing.assert_allclose(scores, [0, *(student - gaussian)])
 
 
 def test_posteriors_survive_singular_covariances_and_wild_rows():

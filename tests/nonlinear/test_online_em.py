@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from nsda_stream import NSDAClassifier, dynamics
+from tests.covariances import correlated, variance_ratios
 from tests.nonlinear.helpers import answers, model_of, stream, taught
 
 
@@ -19,23 +20,14 @@ def estimate(model, name):
     return model.diagnostics()["parameters"]["a"][name]
 
 
-def ratios(found, truth):
-    """The variance found over the true one, in each direction where that is extreme."""
-    return np.sort(np.linalg.eigvals(np.linalg.solve(truth, found)).real)
-
-
-def correlated(width, correlation):
-    scales = np.geomspace(0.01, 100, width)
-    return ((1 - correlation) * np.eye(width) + correlation) * np.outer(scales, scales)
-
-
 @pytest.mark.parametrize("correlation", [0.0, 0.9, 0.98, 0.999])
 def test_a_stream_learns_strongly_correlated_sample_noise(correlation):
     R = correlated(8, correlation)
     rows = np.random.default_rng(0).multivariate_normal(np.zeros(8), R, 900)
-    model = learned(rows, Q=1e-4 * R, particles=200)
+    model = learned(rows, Q=1e-4 * R, particles=1000)
     for _ in range(2):  # online, and then run to the end
-        assert 0.5 < ratios(estimate(model, "R"), R)[0] < ratios(estimate(model, "R"), R)[-1] < 2
+        found = variance_ratios(estimate(model, "R"), R)
+        assert 0.5 < found[0] < found[-1] < 2
         model.smooth()
 
 
@@ -48,14 +40,14 @@ def test_a_stream_learns_strongly_correlated_drift_and_noise_together():
     model = learned(rows, times=np.arange(1600) // 4, particles=300)
     # In one direction the mean of a step's rows is 20 times as noisy as the drift that it hides.
     for name, truth, factor in [("Q", Q, 3.5), ("R", R, 1.7)]:
-        assert np.abs(np.log(ratios(estimate(model, name), truth))).max() < np.log(factor)
+        assert np.abs(np.log(variance_ratios(estimate(model, name), truth))).max() < np.log(factor)
 
 
 def test_fewer_rows_than_features_leave_the_noise_at_full_rank():
     model = learned(np.random.default_rng(0).normal(size=(4, 8)), Q=1e-4)
     model.smooth()
     R = estimate(model, "R")
-    assert ratios(R, np.diag(R.diagonal()))[0] > 0.05
+    assert variance_ratios(R, np.diag(R.diagonal()))[0] > 0.05
 
 
 def passes(rows):

@@ -38,6 +38,7 @@ _LONGEST_FILLED = 32.0
 _LARGEST_GROWTH = 1e6  # of the state over one gap, under a learned A
 _TO_DIAGONAL = 0.2  # the share by which R's prior weakens the correlations
 _PRIOR_STEPS = 200.0  # beyond so many steps with rows, the priors of A and Q fade
+_SHAPE_STEPS = 50.0  # retired steps, over which the prior of Q fades too
 _RIDGE = 30.0  # imagined steps for each coordinate, in which A = I
 _OFFSET_STEPS = 10.0  # imagined steps in which the state stood still
 _PLAINLY_LESS = 0.5  # residual variance, as a share of the expected
@@ -261,6 +262,8 @@ class EmPass:
             match = np.mean(guess.diagonal() / shape.diagonal()) or 1.0
             shape = fading * guess + (1 - fading) * match * shape
         weight = (len(shape) + 2.0) * min(_PRIOR_STEPS / self._occupied, 1.0)
+        if not self.pooled.is_legacy:  # or it would draw Q toward that shape again at every pass
+            weight *= math.exp(-self.retired.Q.weight / _SHAPE_STEPS)
         centre = (self._size_of_drift(shape) or 1.0) * shape
         return InverseWishart(
             self.retired.Q.weight + weight, self.retired.Q.scatter + weight * centre

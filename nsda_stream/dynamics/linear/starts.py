@@ -27,6 +27,8 @@ class PooledEstimates(NamedTuple):
     """The classes' mean R, once some is estimated."""
     dof: float = math.inf
     """The degrees of freedom of the Student-t law that fits the innovations best."""
+    is_legacy: bool = False
+    """Whether the model was stored by release 0.1, under which the prior of Q never faded."""
 
     def variance(self, given: Mapping[str, Floats]) -> Floats:
         """Of each feature (d,), and positive: for one that never varied, any value serves."""

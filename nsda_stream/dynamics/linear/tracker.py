@@ -241,12 +241,13 @@ class LinearTracker(Tracker):
 
     def _pooled(self) -> PooledEstimates:
         fitted = [each for each in self._estimators if 0 < each.support < math.inf]
-        if not fitted:
-            return PooledEstimates(self._ranges, self._drift, None)
         dof = TAILS[self._filters.live.tail_scores.argmax()]
+        pooled = PooledEstimates(self._ranges, self._drift, None, dof, self._schedule.is_legacy)
+        if not fitted:
+            return pooled
         total = sum(each.support for each in fitted)
         noise = sum(each.support / total * each.history.model.R for each in fitted)
-        return PooledEstimates(self._ranges, self._drift, np.asarray(noise), dof)
+        return pooled._replace(noise=np.asarray(noise))
 
     def _refit(self, due: Mapping[int, StoppingRule]) -> None:
         self._retire_observed()
