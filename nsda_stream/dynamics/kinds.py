@@ -1,6 +1,7 @@
 """Find a kind of drift by the name that config files and snapshots use."""
 
 import inspect
+from typing import Any
 
 from nsda_stream.dynamics import Adaptive, Linear, Nonlinear
 from nsda_stream.dynamics.protocol import Dynamics
@@ -19,6 +20,6 @@ def dynamics_class(kind: object) -> type[Dynamics]:
     return known[kind.lower()]
 
 
-def _descendants(parent: type) -> list[type[Dynamics]]:
+def _descendants(parent: Any) -> list[type[Dynamics]]:
     children: list[type[Dynamics]] = parent.__subclasses__()
     return [each for child in children for each in (child, *_descendants(child))]

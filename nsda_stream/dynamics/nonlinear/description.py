@@ -207,16 +207,13 @@ class Nonlinear(Dynamics):
         return parameters.common_width(values, known) if parameters.common_width(values) else None
 
     def declared_features(self) -> Names:
-        """The names in `features`, in that order."""
         return tuple(self.features or ())
 
     def fixed_width(self) -> int | None:
-        """The number of features where a vector or matrix settles it, and otherwise None."""
         width = self._width()
         return None if width is None else width.size
 
     def start(self, settings: Settings) -> Tracker:
-        """An empty particle tracker, under the classifier's `settings`."""
         by_density = self.observation_log_density is not None
         if by_density and settings.discriminant != "auto" and self.R is None:
             raise ValueError(
@@ -235,12 +232,10 @@ class Nonlinear(Dynamics):
         return ParticleTracker(specification, settings)
 
     def functions(self) -> Functions:
-        """The user's own functions, by the argument that took them."""
         values = {role: getattr(self, role) for role in SIGNATURES}
         return {role: each for role, each in values.items() if own.is_custom(own.name_of(each))}
 
     def describe(self) -> dict[str, Any]:
-        """The arguments as plain data, with each function replaced by its name."""
         values = {
             each.name: parameters.described(getattr(self, each.name)) for each in fields(self)
         }
@@ -249,7 +244,6 @@ class Nonlinear(Dynamics):
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any], functions: Functions) -> Self:
-        """The dynamics that gave `description`, with the user's own `functions` passed again."""
         refuse_unknown_keys(functions, SIGNATURES, "among the functions passed")
         absent = [r for r in SIGNATURES if own.is_custom(description[r]) and r not in functions]
         if absent:
@@ -264,7 +258,6 @@ class Nonlinear(Dynamics):
 
     @classmethod
     def from_config(cls, table: Mapping[str, Any]) -> Self:
-        """The dynamics of a config file's `table`. It imports each 'package.module:function'."""
         refuse_unknown_keys(table, [each.name for each in fields(cls)], "in [dynamics]")
         found = {role: own.imported(role, table[role]) for role in SIGNATURES if role in table}
         return cls(**{**table, **found})

@@ -20,7 +20,7 @@ def takers(classes: Sequence[ClassEstimator], values: Floats, step: int, shares:
     """
     observed = ~np.isnan(values)
     takes: Bools = (shares >= _LEAST_SHARE) & observed.any()
-    for index in np.flatnonzero(takes):
+    for index in np.flatnonzero(takes).tolist():
         cloud = classes[index].smoother.filtered(step)
         if cloud is None or (cloud.unseen is not None and (cloud.unseen & observed).any()):
             takes[index] = False
