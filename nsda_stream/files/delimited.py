@@ -206,10 +206,20 @@ class _Splitter:
         is_comment = not row.may_go_on and self._is_comment(line, len(row.cells or ()))
         if is_comment or line.startswith("# "):  # its quotes open nothing
             return Split(split_line(line, dialect.delimiter), 1)
+        if row.cells is None and not row.may_go_on and self._is_too_short(line):
+            row = split_row(lines, index, dialect.delimiter, strict=False)
+            has_rows = not all(map(self._is_too_short, lines[index + 1 : index + row.lines]))
+            if row.cells is not None and (has_rows or len(row.cells) != len(self._names)):
+                return Split(None, 1)
         # Two stray quotes must not turn the rows between them into one cell.
         others = [each for each in lines[index + 1 : index + row.lines] if each]
         swallows_rows = 2 * sum(map(dialect.looks_like_data, others)) > len(others)
         return Split(None, 1) if swallows_rows and dialect.looks_like_data(line) else row
+
+    def _is_too_short(self, line: str) -> bool:
+        """Whether `line` cannot be a whole row, even if its quotes are stray ones."""
+        cells = split_line(line.replace('"', ""), self._dialect.delimiter)
+        return len(cells) < self._dialect.needed_width
 
     def _is_comment(self, line: str, cells: int) -> bool:
         if not line.startswith("#"):

@@ -22,8 +22,11 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([_even(line, delimiter)], delimiter=delimiter, skipinitialspace=True))
 
 
-def split_row(lines: Sequence[str], first: int, delimiter: str) -> Split:
+def split_row(lines: Sequence[str], first: int, delimiter: str, *, strict: bool = True) -> Split:
     """The row that begins at `lines[first]`, and goes on for as long as a quoted cell does.
+
+    If `strict`, only a quote at the end of a cell closes one from a line above. A stray quote is
+    then not closed by the next cell that has quotes.
 
     >>> split_row(['1,"two', 'lines",12" pipe', "next"], 0, ",")
     Split(cells=['1', 'two\\nlines', '12" pipe'], lines=2, may_go_on=False)
@@ -39,12 +42,12 @@ def split_row(lines: Sequence[str], first: int, delimiter: str) -> Split:
             yield _even(lines[index], delimiter) + "\n"
         ran_out = True
 
-    # Strictly, so that a stray quote is not closed by the next cell that has quotes.
-    reader = csv.reader(following(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(following(), delimiter=delimiter, skipinitialspace=True, strict=strict)
     try:
-        return Split(next(reader), reader.line_num)
+        cells = next(reader)
     except csv.Error:
         return Split(None, 1, ran_out)
+    return Split(None, 1, True) if ran_out else Split(cells, reader.line_num)
 
 
 def ends_in_quotes(line: str, delimiter: str) -> bool:

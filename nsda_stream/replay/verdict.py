@@ -14,8 +14,8 @@ _SLIGHT_LEAD = 0.1  # of the baseline's errors
 _FEWEST_TO_MISS = 3  # rows of a class; its first is always missed
 _MOST_NAMED = 3
 _BASELINE_RULES = {
-    "no_change": "repeating the last label",
-    "majority": "always answering the commonest class",
+    "no_change": "the no-change baseline, which repeats the last label",
+    "majority": "the majority baseline, which answers with the commonest class",
 }
 
 
@@ -113,11 +113,10 @@ def _against_baselines(scores: Summary, subject: str) -> Iterator[Finding]:
         return
     name = max(baselines, key=baselines.__getitem__)
     own, best = scores["accuracy"], baselines[name]
-    rule = f"{_BASELINE_RULES[name]} (the “{TITLES[name]}” baseline)"
     is_slight = own - best <= _SLIGHT_LEAD * (1 - best)
     how = "worse" if own < best else "no better" if own == best else "better"
     how = "barely better" if is_slight and own > best else how
-    text = f"{subject} does {how} than {rule}: {own:.2%} against {best:.2%}."
+    text = f"{subject} does {how} than {_BASELINE_RULES[name]}: {own:.2%} against {best:.2%}."
     yield Finding("baseline", text, warning=is_slight)
 
 

@@ -53,6 +53,13 @@ def test_random_files(tmp_path, request, seed):
     assert result.records == as_read_by_python(text, delimiter)
 
 
+def test_a_row_cut_short_within_quotes_swallows_no_others(tmp_path):
+    lines = ['1.5,"plain",off'] * 20
+    text = "\n".join(["x,note,label", *lines, '0.5,"pla', *lines, ""])
+    result = read(write(tmp_path, text), skip_bad_rows=True)
+    assert len(result.records) == 40 and "line 22" in result.notices
+
+
 @pytest.mark.parametrize(
     "row",
     [
@@ -62,8 +69,10 @@ def test_random_files(tmp_path, request, seed):
         '0.5,"' + "line, and, more\n" * 50 + '",on',
         '0.5,"a' + "\n" * 300 + '",on',
         '0.5,a,"on\n\n"',
+        '0.5,"she said\n"no" to it",on',
+        "0.5,a\0b\x0c\u2028,on",
     ],
-    ids=range(6),
+    ids=range(8),
 )
 @pytest.mark.parametrize("place", [0, 30, 60])
 def test_rows_that_only_a_hand_writes(tmp_path, short_head, row, place):
