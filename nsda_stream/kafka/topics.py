@@ -22,14 +22,6 @@ _REFUSED_CONFIG = (errors.PolicyViolationError, errors.InvalidConfigurationError
 _NEAR_MATCH = 0.75  # difflib's ratio
 
 
-class Widths(NamedTuple):
-    """How many partitions the service's topics have."""
-
-    input: int
-    output: int
-    dead_letters: int
-
-
 class Layout(NamedTuple):
     """How many partitions a topic has, and how many replicas each of them has at least."""
 
@@ -119,8 +111,8 @@ def _advice(wanted: Layout, configs: Mapping[str, str]) -> str:
     return f"; create it{' with ' * bool(needs)}{' and '.join(needs)}"
 
 
-def prepare(admin: Any, settings: Settings, starting: bool = True) -> Widths:
-    """Create and check the topics of a service, and return how many partitions they have.
+def prepare(admin: Any, settings: Settings, starting: bool = True) -> None:
+    """Create and check the topics of a service.
 
     Raises ServiceError for a missing permission, and for a topic that is unfit for its role. A
     service that is not `starting` only has its topics created and widened.
@@ -142,9 +134,8 @@ def prepare(admin: Any, settings: Settings, starting: bool = True) -> Widths:
     if starting:
         _check_compacted(admin, settings.state)
         _check_replicated(settings.state, state.replicas, wanted.replicas)
-    outputs = ensure_topic(admin, settings.output, wanted)
-    dead_letters = ensure_topic(admin, settings.dead_letters, wanted)
-    return Widths(inputs.partitions, outputs.partitions, dead_letters.partitions)
+    for topic in (settings.output, settings.dead_letters):
+        ensure_topic(admin, topic, wanted)
 
 
 def _check_permissions(admin: Any, settings: Settings) -> None:

@@ -13,7 +13,7 @@ from tests.kafka.streams import essence, replayed, sensor_stream
 
 def prepare(pipeline, starting=True, **settings):
     with pipeline.clients.admin() as admin:
-        return topics.prepare(admin, pipeline.settings(**settings), starting)
+        topics.prepare(admin, pipeline.settings(**settings), starting)
 
 
 def config_of(pipeline, topic, name):
@@ -55,7 +55,7 @@ def test_a_labels_topic_must_be_as_wide_as_the_input_at_the_start(pipeline):
     labels = f"{pipeline.group}-labels"
     prepare(pipeline, labels_topic=labels)
     pipeline.widen_input(3)
-    assert prepare(pipeline, starting=False, labels_topic=labels).input == 3
+    prepare(pipeline, starting=False, labels_topic=labels)
     with pytest.raises(ServiceError, match="has 2 partitions and the input has 3"):
         prepare(pipeline, labels_topic=labels)
 
