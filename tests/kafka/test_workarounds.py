@@ -132,6 +132,30 @@ def test_one_poll_of_no_length_sees_a_join_through(pipeline, mended):
         assert bool(consumer._coordinator.ensure_active_group(timeout_ms=0)) == mended
 
 
+def test_a_consumer_can_be_made_to_join_again(pipeline):
+    assert not hasattr(KafkaConsumer, "enforce_rebalance")
+    with pipeline.clients.consumer(group_id=pipeline.group, auto_offset_reset="latest") as consumer:
+        workarounds.wait_out_joins(consumer)
+        consumer.subscribe([pipeline.input])
+        wait_for(lambda: consumer.poll(100) or consumer.assignment(), "the first join")
+        first = consumer.group_metadata().generation_id
+        workarounds.request_rejoin(consumer)
+        consumer.poll(100)
+        assert consumer.group_metadata().generation_id > first
+
+
+def test_a_consumer_whose_thread_is_stuck_is_abandoned(pipeline):
+    consumer, released = bare_consumer(pipeline, group_id=pipeline.group), threading.Event()
+    consumer.subscribe([pipeline.input])
+    wait_for(lambda: consumer.poll(3000) or consumer.assignment(), "the join")
+    consumer._net.call_soon_threadsafe(lambda: released.wait(PATIENCE))
+    closing = in_background(workarounds.close_consumer, consumer)
+    with pytest.raises(TimeoutError):
+        closing.result(4)  # past the time-out that the client was given
+    closing.result(PATIENCE / 2)
+    released.set()
+
+
 def test_a_producer_that_cannot_flush_is_closed(pipeline):
     producer = KafkaProducer(bootstrap_servers=pipeline.bootstrap)
     producer.send(pipeline.input, b"arrives").get(PATIENCE)
