@@ -17,7 +17,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -69,9 +69,9 @@ class Run:
             instance.check_alive()
 
     def catch_up(self) -> None:
-        """Wait for as many answers as there are records with features by now."""
-        due = sum("x1" in item.record for item in self.writer.sent.copy())
-        wait_for(lambda: self.check_instances() or len(self.reader.messages) >= due, "the answers")
+        """Wait for the answer to each record with features that has been sent by now."""
+        due = Counter(item.partition for item in self.writer.sent.copy() if "x1" in item.record)
+        wait_for(lambda: self.check_instances() or self.reader.has_read(due), "the answers")
 
     def kill_broker(self) -> None:
         broker = self.random.choice(self.cluster.brokers)

@@ -15,6 +15,7 @@ import os
 import signal
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -93,11 +94,10 @@ class Traffic:
         self._reader = LiveReader(pipeline.bootstrap, pipeline.output, from_now=True)
         self._writer = LiveWriter(pipeline.bootstrap, pipeline.input, records, rate)
 
-    def catch_up(self) -> int:
-        """Wait for as many answers as there are records by now, and return that count."""
-        due = len(self._writer.sent)
-        wait_for(lambda: len(self._reader.messages) >= max(due, 1), "the answers")
-        return due
+    def catch_up(self) -> None:
+        """Wait for the answer to each record that has been sent by now."""
+        due = Counter(item.partition for item in wait_for(self._writer.sent.copy, "a record"))
+        wait_for(lambda: self._reader.has_read(due), "the answers")
 
     def settle(self, seconds: float) -> int:
         """Catch up, go on for `seconds`, and return the id of the next record."""
@@ -110,10 +110,12 @@ class Traffic:
         """The wait of each record in seconds, by its id."""
         self.catch_up()
         self._writer.stop()
-        count = self.catch_up()
+        self.catch_up()
         self._reader.kill()
         ids = [json.loads(message.value())["id"] for message in self._reader.messages]
-        assert sorted(ids) == list(range(count)), "an answer is missing or repeated"
+        assert sorted(ids) == list(range(len(self._writer.sent))), (
+            "an answer is missing or repeated"
+        )
         return np.array(self._reader.arrivals)[np.argsort(ids)] - self._writer.departures
 
 
@@ -248,7 +250,7 @@ def brokers(cluster: Cluster) -> None:
             traffic.settle(1)
             cluster.start()
             cluster.wait_until_in_sync()
-            marks.append(traffic.catch_up())
+            marks.append(traffic.settle(0))
         cluster.restart_in_turn()
         traffic.settle(1)
         *kills, rolling = (waits.max() for waits in np.split(traffic.finish(), marks)[1:])

@@ -5,6 +5,7 @@ import json
 import threading
 import time
 import uuid
+from collections import Counter
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
@@ -19,6 +20,7 @@ class LiveReader:
 
     def __init__(self, bootstrap, topic, from_now=False):
         self.topic, self.messages, self.arrivals = topic, [], []
+        self._counts = Counter()
         common = {"bootstrap.servers": bootstrap, "reconnect.backoff.max.ms": 500, "log_level": 0}
         self._admin = AdminClient(common)  # a consumer that is being polled starves other threads
         self._consumer = Consumer(
@@ -34,13 +36,21 @@ class LiveReader:
         )
         self._width, self._assigned, self._stopping = 0, 0, threading.Event()
         if from_now:
-            self._measure_width()
-            self._assign_new_partitions(self._consumer.get_watermark_offsets)
+            self._start_at_the_ends()
         self._threads = [
             threading.Thread(target=work, daemon=True) for work in (self._read, self._follow)
         ]
         for thread in self._threads:
             thread.start()
+
+    def _start_at_the_ends(self):
+        """A broker is named as a new partition's leader some time before it acts as one."""
+        for _ in range(300):
+            with contextlib.suppress(KafkaException):
+                self._measure_width()
+                return self._assign_new_partitions(self._consumer.get_watermark_offsets)
+            time.sleep(0.1)
+        raise TimeoutError(f"cannot find the ends of {self.topic}")
 
     def _read(self):
         while not self._stopping.is_set():
@@ -49,6 +59,7 @@ class LiveReader:
             if message is not None and not message.error():
                 self.arrivals.append(time.time())
                 self.messages.append(message)
+                self._counts[message.partition()] += 1
 
     def _assign_new_partitions(self, bounds_of=lambda place: (0, 0)):
         for number in range(self._assigned, self._width):
@@ -65,6 +76,10 @@ class LiveReader:
         """All topics are asked for, since a broker would create one that is named."""
         if described := self._admin.list_topics(timeout=5).topics.get(self.topic):
             self._width = len(described.partitions)
+
+    def has_read(self, counts):
+        """Whether each partition has given as many messages as `counts` says, or more."""
+        return all(self._counts[partition] >= count for partition, count in counts.items())
 
     def answers(self):
         """The values so far, parsed, in the order of their partitions and then of their arrival."""
