@@ -119,12 +119,15 @@ class Clients:
         """
         patience = min(patience, self.timeout)
         try:
-            return self._make("admin", bootstrap_timeout_ms=int(1000 * patience))
+            admin = self._make("admin", bootstrap_timeout_ms=int(1000 * patience))
         except KafkaTimeoutError:
             cause = f" (last error: {self._last_failure.error})" if self._last_failure else ""
             problem = f"cannot reach a broker at {self.bootstrap} in {patience:g} s{cause}"
         except KafkaError as error:
             problem = f"cannot connect to {self.bootstrap}: {error}"
+        else:
+            workarounds.follow_moved_brokers(admin)
+            return admin
         raise self.error(self._login_problem() or problem)
 
     def consumer(self, **fixed: Any) -> Any:

@@ -27,6 +27,7 @@ from nsda_stream.kafka.workarounds import close_consumer, close_producer, in_bac
 log = logging.getLogger(__name__)
 
 _OFFSET_WAIT_MS = 500
+_PATIENCE_MS = 15_000  # the client can drop a request; after this the restore starts again
 _NOTICE_AFTER = 15.0
 _FENCED_AT_ONCE = 16
 
@@ -53,6 +54,8 @@ class Restorer:
         self._cluster, self.grant = cluster, grant
         self.numbers = set(numbers)
         """Those that have not been collected. Emptying it ends the work."""
+        self.problem: str | None = None
+        """Why it has ended early, if another try may do better."""
         self._results: queue.SimpleQueue[tuple[int, Restored]] = queue.SimpleQueue()
         self._thread = in_background(self._run, sorted(self.numbers))
 
@@ -79,8 +82,8 @@ class Restorer:
         except KafkaError as error:
             if not error.retriable:
                 raise
-            log.debug("a restore starts again: %s", error)
-            time.sleep(0.5)
+            self.problem = self._clients.redact(f"its restore has to start again: {error}")
+            time.sleep(0.5)  # in which the session sees the problem
         finally:
             if consumer is not None:
                 close_consumer(consumer)
@@ -131,8 +134,11 @@ class Restorer:
         ]
         for start in range(0, len(names), _FENCED_AT_ONCE):
             some = names[start : start + _FENCED_AT_ONCE]
-            for done in concurrent.futures.wait([in_background(self._take_id, x) for x in some])[0]:
-                done.result()
+            taking = [in_background(self._take_id, name) for name in some]
+            if concurrent.futures.wait(taking, _PATIENCE_MS / 1000).not_done:
+                raise KafkaTimeoutError("a transaction of release 0.1 has not ended")
+            for each in taking:
+                each.result()
 
     def _take_id(self, name: str) -> None:
         producer = self._clients.producer(transactional_id=name)
@@ -141,7 +147,7 @@ class Restorer:
         finally:
             close_producer(producer)
 
-    def _committed(self, topic: str, number: int, timeout_ms: int | None = None) -> Any:
+    def _committed(self, topic: str, number: int, timeout_ms: int = _PATIENCE_MS) -> Any:
         """Kafka answers only once no open transaction has an offset for the partition."""
         place = TopicPartition(topic, number)
         return self._consumer.committed(place, metadata=True, timeout_ms=timeout_ms)

@@ -183,9 +183,12 @@ class Session:
         for restorer in self._restorers:
             for number, restored in restorer.collect():
                 progress = self._progress.partitions[number]
+                progress.warn("restore", None)
                 self._partitions[number] = Partition(settings, self._recipe, restored, progress)
                 if restorer.grant != grant:
                     self._doubted.add(number)
+            for number in restorer.numbers if restorer.problem else ():
+                self._progress.partitions[number].warn("restore", restorer.problem)
         if len(self._partitions) > count:
             self._fetch_for_all()
         self._restorers = [each for each in self._restorers if each.numbers]

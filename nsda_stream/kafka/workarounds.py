@@ -11,7 +11,13 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import CorruptRecordError, KafkaConnectionError, KafkaError
+from kafka.errors import (
+    CorruptRecordError,
+    KafkaConnectionError,
+    KafkaError,
+    NodeNotReadyError,
+    UnknownBrokerIdError,
+)
 from kafka.net.compat import KafkaNetClient
 from kafka.record.default_records import DefaultRecordBatch
 
@@ -170,6 +176,32 @@ def read_whatever_kafka_stores(consumer: Any) -> None:
     not UTF-8; its bad bytes become U+FFFD, as they do in Kafka's own client.
     """
     consumer._fetcher.PartitionRecords = _LenientRecords
+
+
+def follow_moved_brokers(admin: Any) -> None:
+    """Keep `admin` of use after a broker has gone or come back.
+
+    The client asks only once which broker coordinates a group, and which takes changes of topics,
+    and goes to those for ever. It also takes a leader that it does not know yet, or the lack of
+    one, for a fault that no second try can mend.
+    """
+    manager = admin._manager
+    send_to_controller, get_connection = admin._send_request_to_controller, manager.get_connection
+
+    async def send_to_current_controller(*arguments: Any, **options: Any) -> Any:
+        admin._controller_id = None
+        return await send_to_controller(*arguments, **options)
+
+    def get_connection_or_wait(node: Any, *arguments: Any, **options: Any) -> Any:
+        try:
+            return get_connection(node, *arguments, **options)
+        except UnknownBrokerIdError:
+            manager.cluster.request_update()
+            raise NodeNotReadyError(node) from None
+
+    manager.cluster.get_coordinator = lambda *_: None
+    admin._send_request_to_controller = send_to_current_controller
+    manager.get_connection = get_connection_or_wait
 
 
 def keep_transaction_requests(producer: Any) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from kafka import OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource, MemberToRemove
+from kafka.errors import KafkaError
 
 from nsda_stream.kafka import Service, Settings
 from nsda_stream.kafka.clients import Clients
@@ -31,6 +32,17 @@ def wait_for(condition, what):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return result
+
+
+def succeeds(call, *arguments):
+    """False after an error of Kafka that passes, such as that of a coordinator that is loading."""
+    try:
+        call(*arguments)
+    except KafkaError as error:
+        if not error.retriable:
+            raise
+        return False
+    return True
 
 
 class Process:
@@ -102,7 +114,11 @@ class Threaded:
         assert self._thread.is_alive(), repr(self.error)
 
     def wait_until(self, condition):
-        wait_for(lambda: condition(self.service.status()) or self.check_alive(), "a status")
+        try:
+            wait_for(lambda: condition(self.service.status()) or self.check_alive(), "a status")
+        except AssertionError as error:
+            error.add_note(f"The last status: {self.service.status()}")
+            raise
 
     def wait_for_offset(self, offset):
         self.wait_until(lambda status: status["partitions"].get(0, {}).get("offset") == offset)
@@ -215,13 +231,13 @@ class Pipeline:
                 f"the topic {topic}",
             )
         places = [TopicPartition(topic, number) for number in range(len(described))]
-        consumer, records = self.clients.consumer(max_poll_records=10_000), []
+        consumer, records, ends = self.clients.consumer(max_poll_records=10_000), [], {}
 
         def read_some():
             records.extend(each for part in consumer.poll(0).values() for each in part)
             if len(records) < at_least:
                 return watching and watching.check_alive()
-            ends = consumer.end_offsets(places)
+            ends.update(ends or consumer.end_offsets(places))  # once, or a writer could outrun us
             return all(consumer.position(place) >= ends[place] for place in places)
 
         try:
@@ -241,15 +257,22 @@ class Pipeline:
         service.stop()
         return self.answers()
 
+    def committed(self, admin, topic=None):
+        """The group's highest offset in the input or in `topic`, or -1."""
+        offsets = {}
+        wait_for(
+            lambda: succeeds(lambda: offsets.update(admin.list_group_offsets(self.group))),
+            "the group's coordinator",
+        )
+        own = offsets[self.group].items()
+        return max((each.offset for at, each in own if at[0] == (topic or self.input)), default=-1)
+
     def wait_for_commit(self, offset, service, topic=None):
         with self.clients.admin() as admin:
-
-            def reached():
-                offsets = admin.list_group_offsets(self.group)[self.group].items()
-                own = (each.offset for place, each in offsets if place[0] == (topic or self.input))
-                return max(own, default=-1) >= offset or service.check_alive()
-
-            wait_for(reached, f"a commit of offset {offset}")
+            wait_for(
+                lambda: self.committed(admin, topic) >= offset or service.check_alive(),
+                f"a commit of offset {offset}",
+            )
 
     def members(self):
         with self.clients.admin() as admin:

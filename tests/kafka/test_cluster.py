@@ -1,6 +1,7 @@
 """What only a real cluster shows: replicas, a change of leader, and the broker's compaction."""
 
 import pytest
+from confluent_kafka.admin import AdminClient
 
 from nsda_stream.kafka import topics
 from tests.kafka.bare_client import leave_an_empty_abort_marker
@@ -31,7 +32,12 @@ def check_replication_of_new_topics(pipeline, caplog):
     assert "has a replication factor of 2 rather than 3" in caplog.text
 
 
-def test_three_brokers_replicate_our_topics_and_one_can_be_killed(three_brokers, caplog):
+def coordinator_of(pipeline):
+    admin = AdminClient({"bootstrap.servers": pipeline.bootstrap, "log_level": 0})
+    return admin.describe_consumer_groups([pipeline.group])[pipeline.group].result().coordinator.id
+
+
+def test_three_brokers_replicate_our_topics_and_outlast_their_coordinator(three_brokers, caplog):
     """One test, since the cluster takes longer to start than all of this takes to run."""
     cluster, pipeline = three_brokers
     pipeline.create(pipeline.input, 3, replicas=3)
@@ -44,11 +50,17 @@ def test_three_brokers_replicate_our_topics_and_one_can_be_killed(three_brokers,
     )
     writer = LiveWriter(cluster.bootstrap, pipeline.input, items, rate=150)
     wait_for(lambda: len(reader.messages) >= 30 or service.check_alive(), "the first answers")
-    cluster.brokers[0].kill()
+    cluster.brokers[coordinator_of(pipeline)].kill()
     writer.finish()
-    wait_for(lambda: len(reader.messages) >= 900 or service.check_alive(), "all answers")
+    wait_for(lambda: len(reader.messages) >= 900 or service.check_alive(), "the other answers")
+    pipeline.widen_input(4)  # its restore has to find the group's new coordinator
+    streams.append(sensor_stream(30, 3, late_labels=False))
+    pipeline.send(streams[3], 3)
+    wait_for(lambda: len(reader.messages) >= 930 or service.check_alive(), "the last answers")
     service.stop()
-    assert essence(reader.answers()) == [x for each in streams for x in essence(replayed(each))]
+    answers = sorted(reader.answers(), key=lambda answer: answer["partition"])
+    assert essence(answers) == [x for each in streams for x in essence(replayed(each))]
+    assert service.output.count("running from") == 4, "a partition was restored"
 
 
 @pytest.mark.usefixtures("apache")

@@ -3,9 +3,11 @@
 import time
 
 import pytest
+from kafka.errors import NotCoordinatorError
 
 from nsda_stream import NSDAClassifier, dynamics
 from nsda_stream.engine.core import Engine
+from nsda_stream.kafka.restorer import Restorer
 from nsda_stream.kafka.session import Session
 from nsda_stream.kafka.state import MANIFEST_KEY
 from nsda_stream.records.decoding import decode_dicts
@@ -144,12 +146,26 @@ def test_settings_are_free_until_the_first_record(pipeline):
 
 
 def test_relearning_follows_the_old_fields_and_new_records_the_new_ones(pipeline):
-    noted = [record | {"note": "text"} for record in STREAM]
-    pipeline.send(STREAM[:20] + noted[20:40] + STREAM[40:60])
-    crashed(pipeline, 40)
+    noted = [record | {"note": record["label"]} for record in STREAM]
+    pipeline.send(noted[:60])
+    crashed(pipeline, 60)
     pipeline.send(noted[60:])
-    answers = pipeline.finish(pipeline.serve_here(records={"ignore": ["note"]}), 80)
-    assert essence(answers) == essence(replayed(STREAM[:20] + STREAM[40:]))
+    answers = pipeline.finish(pipeline.serve_here(records={"ignore": ["note"]}), 100)
+    assert essence(answers) == essence(replayed(noted[:60] + STREAM[60:]))
+    assert essence(answers[60:]) != essence(replayed(STREAM)[60:])
+
+
+def test_a_restore_that_keeps_failing_shows_as_a_warning_until_it_succeeds(pipeline, monkeypatch):
+    def fail(self):
+        raise NotCoordinatorError
+
+    pipeline.send(STREAM)
+    with monkeypatch.context() as patch:
+        patch.setattr(Restorer, "_last_notes", fail)
+        service = pipeline.serve_here()
+        service.wait_until(lambda status: "NotCoordinatorError" in str(status["warnings"]))
+    service.wait_for_offset(100)
+    assert service.service.status()["warnings"] == []
 
 
 def test_an_idle_partition_is_snapshotted_once_and_old_chunks_go(pipeline):

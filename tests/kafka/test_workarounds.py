@@ -10,17 +10,19 @@ import threading
 import types
 
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer
-from kafka.errors import CorruptRecordError, KafkaTimeoutError
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.errors import CorruptRecordError, KafkaError, KafkaTimeoutError, UnknownBrokerIdError
 from kafka.net.selector import NetworkSelector
 from kafka.net.transport import KafkaTCPTransport
+from kafka.protocol.metadata import CoordinatorType, MetadataRequest
 
 from nsda_stream.kafka import ServiceError, workarounds
 from nsda_stream.kafka.clients import Clients
+from nsda_stream.kafka.topics import partition_count
 from nsda_stream.kafka.workarounds import in_background
 from tests.kafka.bare_client import bare_consumer, leave_an_empty_abort_marker, read_all
 from tests.kafka.cluster import QUICK_COMPACTION
-from tests.kafka.harness import PATIENCE, wait_for
+from tests.kafka.harness import PATIENCE, succeeds, wait_for
 
 
 @pytest.mark.usefixtures("apache")
@@ -154,6 +156,60 @@ def test_a_consumer_whose_thread_is_stuck_is_abandoned(pipeline):
         closing.result(4)  # past the time-out that the client was given
     closing.result(PATIENCE / 2)
     released.set()
+
+
+@pytest.mark.usefixtures("apache")
+def test_asking_for_a_missing_topic_does_not_create_it(pipeline):
+    ours, bare = (f"{pipeline.group}-{name}" for name in ("ours", "bare"))
+    with (
+        pipeline.clients.consumer() as our_consumer,
+        bare_consumer(pipeline, allow_auto_create_topics=False) as consumer,
+        pipeline.clients.admin() as admin,
+    ):
+        for each, topic in ((our_consumer, ours), (consumer, bare)):
+            each.assign([TopicPartition(topic, 0)])
+            each.seek(TopicPartition(topic, 0), 0)
+            each.poll(1000)
+        wait_for(lambda: consumer.poll(100) or partition_count(admin, bare), "the unwanted topic")
+        assert partition_count(admin, ours) == 0
+
+
+def ask_the_coordinator(admin, pipeline):
+    admin.list_group_offsets(pipeline.group)
+
+
+def ask_the_controller(admin, pipeline):
+    admin.create_topics({f"{pipeline.group}-new": {"num_partitions": 1, "replication_factor": 1}})
+
+
+@pytest.mark.usefixtures("apache")
+@pytest.mark.parametrize("ask", [ask_the_coordinator, ask_the_controller])
+def test_an_admin_client_does_not_cling_to_a_broker_that_has_gone(pipeline, ask):
+    def remember_a_gone_broker(admin):
+        admin._controller_id = 99
+        admin._manager.cluster._coordinators[CoordinatorType.GROUP, pipeline.group] = 99
+
+    with KafkaAdminClient(bootstrap_servers=pipeline.bootstrap) as bare:
+        remember_a_gone_broker(bare)
+        for _ in range(2):
+            with pytest.raises(UnknownBrokerIdError):
+                ask(bare, pipeline)
+    with pipeline.clients.admin() as ours:
+        remember_a_gone_broker(ours)
+        wait_for(lambda: succeeds(ask, ours, pipeline), "the broker's coordinator to start")
+
+
+def test_a_request_for_a_partition_that_has_just_lost_its_leader_may_be_tried_again(pipeline):
+    def is_retriable(admin):
+        async def send_to_no_leader():
+            await admin._manager.send(MetadataRequest(), node_id=-1)
+
+        with admin, pytest.raises(KafkaError) as failure:
+            admin._manager.run(send_to_no_leader)
+        return failure.value.retriable
+
+    assert not is_retriable(KafkaAdminClient(bootstrap_servers=pipeline.bootstrap))
+    assert is_retriable(pipeline.clients.admin())
 
 
 def test_a_producer_that_cannot_flush_is_closed(pipeline):
