@@ -214,11 +214,11 @@ class Membership:
     def _leave(self) -> None:
         """A request to leave would wait behind one to join, and leave a ghost in the group."""
         self._grant, ours = None, self._consumer.group_metadata()
+        close_consumer(self._consumer)  # first, or it would answer its removal by joining again
         if ours.state is not MemberState.STABLE and ours.member_id and not ours.group_instance_id:
             with contextlib.suppress(KafkaError):
                 members = [MemberToRemove(member_id=ours.member_id)]
                 self._cluster.ask(self._cluster.admin.remove_group_members, ours.group_id, members)
-        close_consumer(self._consumer)
 
     def close(self) -> None:
         """Leave the group. A member with an instance id keeps its place for a while."""

@@ -5,6 +5,7 @@ import time
 
 import pytest
 from kafka.coordinator.assignors.cooperative_sticky import CooperativeStickyAssignor
+from kafka.structs import MemberState
 
 from nsda_stream.kafka.state import MANIFEST_KEY
 from nsda_stream.kafka.workarounds import wait_out_joins
@@ -23,6 +24,7 @@ COMMIT_ORDER = [
     "_end",
 ]
 BATCH = 20
+STABLE = MemberState.STABLE
 PATIENT = "[kafka]\nbroker_timeout = 120"  # a broker starts slowly on a busy machine
 STREAM = sensor_stream(300)
 
@@ -76,15 +78,17 @@ def test_an_instance_that_wakes_after_another_took_its_id_adds_nothing(pipeline,
 
 
 def evicted_sleeper(pipeline, step, transaction_ms):
-    """An instance that is frozen in a commit, and the one that Kafka has given its partition."""
+    """An instance that is frozen in a commit, the one that gets its partition, and the offset."""
     pipeline.send(STREAM[:250])
     config = f"[kafka]\nsession_timeout_ms = 6000\ntransaction_timeout_ms = {transaction_ms}"
     options = ("--batch-size", BATCH)
     sleeper = pipeline.serve(*options, config=config, fault=f"freeze:{step}", instance=None)
     sleeper.wait_until_frozen()
+    with pipeline.clients.admin() as admin:
+        committed = pipeline.committed(admin)
     successor = pipeline.serve_here(instance_id=None)
     successor.wait_until(lambda status: status["partitions"])
-    return sleeper, successor
+    return sleeper, successor, committed
 
 
 @pytest.mark.parametrize("step", COMMIT_ORDER)
@@ -96,15 +100,16 @@ def test_an_evicted_instance_that_wakes_inside_its_transaction_repeats_nothing(
     If its offsets were in before the eviction, the successor waits, and goes on after them.
     """
     reader = pipeline.live_reader()
-    sleeper, successor = evicted_sleeper(pipeline, step, 600_000)
+    sleeper, successor, committed = evicted_sleeper(pipeline, step, 600_000)
     if step in ("_begin", "_send_answers", "_end"):  # later, the successor has to wait
         successor.wait_for_offset(250)
     sleeper.popen.send_signal(signal.SIGCONT)
     sleeper.wait_for_output("assigned the partitions: none")
-    was_refused = "the group has moved on" in sleeper.output
-    assert was_refused == (step not in ("_send_offset", "_end"))
     successor.wait_for_offset(250)
     successor.stop()
+    taken_after_waking = 250 - committed - successor.service.status()["records"]
+    assert taken_after_waking in range(BATCH + 1 if step == "_send_offset" else 1)
+    assert step in ("_send_offset", "_end") or "the group has moved on" in sleeper.output
     pipeline.send(STREAM[250:])
     assert essence(live_answers(reader, pipeline, sleeper)) == expected
     assert_only_one_snapshot_is_left(pipeline)
@@ -115,7 +120,7 @@ def test_an_evicted_instance_that_wakes_after_its_transaction_timed_out_adds_not
     pipeline, expected, step
 ):
     reader = pipeline.live_reader()
-    sleeper, successor = evicted_sleeper(pipeline, step, 10_000)
+    sleeper, successor, _ = evicted_sleeper(pipeline, step, 10_000)
     successor.wait_for_offset(250)
     successor.stop()  # so that the sleeper gets its partition back, with models that are stale
     sleeper.popen.send_signal(signal.SIGCONT)
@@ -193,7 +198,7 @@ def test_a_slow_join_is_waited_out_while_answers_go_on_and_leaves_no_ghost(pipel
     ) as slow:
         wait_out_joins(slow)
         slow.subscribe([pipeline.input])
-        wait_for(lambda: slow.poll(500) or slow.group_metadata().state.name == "STABLE", "a join")
+        wait_for(lambda: slow.poll(500) or slow.group_metadata().state == STABLE, "a join")
         joiner = pipeline.serve_here(instance_id=None, broker_timeout=5)
         wait_for(lambda: len(pipeline.members()) == 3, "the third member")
         time.sleep(7)
