@@ -15,6 +15,7 @@ from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, R
 from kafka.admin import ACLResourcePatternType as PatternType
 
 from tests.kafka.cluster import HOST, Cluster
+from tests.kafka.harness import Pipeline
 
 USER = "rooms"
 PASSWORD = "hunter2-correct-horse"
@@ -94,6 +95,40 @@ def acl(operation, kind, name, prefixed=False, allowed=True):
         ACLPermissionType.ALLOW if allowed else ACLPermissionType.DENY,
         ResourcePattern(ResourceType[kind], name, pattern),
     )
+
+
+@contextlib.contextmanager
+def administered_pipeline(cluster, folder):
+    """With all its topics, as an administrator would make them."""
+    with contextlib.closing(Pipeline(cluster.bootstrap, folder)) as pipeline:
+        for topic in (pipeline.input, pipeline.output, pipeline.dead_letters):
+            pipeline.create(topic)
+        pipeline.create(pipeline.state, cleanup_policy="compact")
+        yield pipeline
+
+
+def documented_acls(pipeline):
+    """What release 0.1 told users to grant. The service may never need more."""
+    return {
+        "read input": acl("Read", "TOPIC", pipeline.input),
+        "write output": acl("Write", "TOPIC", pipeline.output),
+        "write dead letters": acl("Write", "TOPIC", pipeline.dead_letters),
+        "read state": acl("Read", "TOPIC", pipeline.state),
+        "write state": acl("Write", "TOPIC", pipeline.state),
+        "read group": acl("Read", "GROUP", pipeline.group),
+        "write ids": acl("Write", "TRANSACTIONAL_ID", f"{pipeline.group}:", prefixed=True),
+    }
+
+
+def grant(pipeline, acls):
+    with pipeline.clients.admin() as admin:
+        assert not admin.create_acls(list(acls))["failed"]
+        marker = f"{pipeline.group}-{time.monotonic_ns()}"
+        pipeline.create(marker)  # a broker applies changes in order, so then it has the ACLs too
+
+
+def as_toml(login):
+    return "[kafka]\n" + "".join(f"{name} = {json.dumps(value)}\n" for name, value in login.items())
 
 
 def unsigned_token(lifetime=600.0):

@@ -1,6 +1,5 @@
 """Logins and permissions, on a broker with TLS, SCRAM, mutual TLS, OAuth and access control."""
 
-import contextlib
 import json
 import logging
 import time
@@ -13,7 +12,7 @@ from kafka.errors import KafkaTimeoutError
 from nsda_stream.kafka import ServiceError
 from nsda_stream.kafka.clients import Clients
 from tests.kafka.conftest import require_apache
-from tests.kafka.harness import PATIENCE, Pipeline, wait_for
+from tests.kafka.harness import PATIENCE, wait_for
 from tests.kafka.secured import (
     CLIENT_SECRET,
     PASSWORD,
@@ -21,6 +20,10 @@ from tests.kafka.secured import (
     SecuredCluster,
     TokenEndpoint,
     acl,
+    administered_pipeline,
+    as_toml,
+    documented_acls,
+    grant,
     unsigned_token,
     write_identity,
 )
@@ -38,11 +41,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def pipeline(cluster, tmp_path, warm_kernels):
-    """With all its topics, as an administrator would make them."""
-    with contextlib.closing(Pipeline(cluster.bootstrap, tmp_path)) as pipeline:
-        for topic in (pipeline.input, pipeline.output, pipeline.dead_letters):
-            pipeline.create(topic)
-        pipeline.create(pipeline.state, cleanup_policy="compact")
+    with administered_pipeline(cluster, tmp_path) as pipeline:
         yield pipeline
 
 
@@ -51,26 +50,6 @@ def endpoint(cluster, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     with TokenEndpoint(cluster.server_identity).running() as endpoint:
         yield endpoint
-
-
-def documented_acls(pipeline):
-    """What release 0.1 told users to grant. The service may never need more."""
-    return {
-        "read input": acl("Read", "TOPIC", pipeline.input),
-        "write output": acl("Write", "TOPIC", pipeline.output),
-        "write dead letters": acl("Write", "TOPIC", pipeline.dead_letters),
-        "read state": acl("Read", "TOPIC", pipeline.state),
-        "write state": acl("Write", "TOPIC", pipeline.state),
-        "read group": acl("Read", "GROUP", pipeline.group),
-        "write ids": acl("Write", "TRANSACTIONAL_ID", f"{pipeline.group}:", prefixed=True),
-    }
-
-
-def grant(pipeline, acls):
-    with pipeline.clients.admin() as admin:
-        assert not admin.create_acls(list(acls))["failed"]
-        marker = f"{pipeline.group}-{time.monotonic_ns()}"
-        pipeline.create(marker)  # a broker applies changes in order, so then it has the ACLs too
 
 
 def serve(pipeline, login, **settings):
@@ -87,10 +66,6 @@ def failure_of(login, timeout=PATIENCE):
     with pytest.raises(ServiceError) as failure:
         clients_of(login, timeout).admin(timeout)
     return str(failure.value)
-
-
-def as_toml(login):
-    return "[kafka]\n" + "".join(f"{name} = {json.dumps(value)}\n" for name, value in login.items())
 
 
 def client_credentials(cluster, endpoint):

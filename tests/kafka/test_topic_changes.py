@@ -77,18 +77,18 @@ def test_partitions_without_a_leader_are_waited_for_while_the_others_go_on(three
             pipeline.send(STREAM[part], number)
 
     def wait_for_offsets(service, *offsets):
-        service.wait_until(
-            lambda status: (
-                tuple(each["offset"] for each in status["partitions"].values()) == offsets
-            )
-        )
+        def have_come(status):
+            found = tuple(each["offset"] for each in status["partitions"].values())
+            return found[: len(offsets)] == offsets
+
+        service.wait_until(have_come)
 
     send(slice(0, 50), range(4))
     service = pipeline.serve_here(snapshot_every=1)
     wait_for_offsets(service, 50, 50, 50, 50)
     cluster.brokers[2].kill()
     send(slice(50, 100), [2, 0, 3])  # at once, so that a transaction is caught by the outage
-    wait_for_offsets(service, 100, 50, 50, 100)
+    wait_for_offsets(service, 100, 50, 50)  # 3 waits too, if the outage caught it in a snapshot
     warnings = service.service.status()["warnings"]
     assert [f"partition {n} of" in each for n, each in enumerate(warnings[-3:], 1)] == [True] * 3
     assert service.service.status()["reconnects"] == 0
