@@ -15,7 +15,7 @@ import os
 import signal
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -119,29 +119,43 @@ class Traffic:
         return np.array(self._reader.arrivals)[np.argsort(ids)] - self._writer.departures
 
 
-def throughput(cluster: Cluster, earlier: Path | None, count: int = 200_000) -> None:
-    checkouts = {"this checkout": Path(__file__).resolve().parents[2]}
-    checkouts |= {"the earlier release": earlier.resolve()} if earlier else {}
-    with new_pipeline(cluster) as pipeline:
-        fill(pipeline, itertools.islice(items(), count))
-        rounds = [
-            [seconds_per_record(pipeline, path, count) for path in checkouts.values()]
-            for _ in range(3)
-        ]
-    best = np.min(rounds, axis=0)
-    for name, (wall, cpu) in zip(checkouts, best, strict=True):
-        result = f"{1 / wall:,.0f} records per second; {1e6 * cpu:.1f} µs of CPU per record"
-        report(f"One partition's throughput on flat JSON, {name}", result)
-    if earlier:
-        wall, cpu = best[1] / best[0]
-        report("Speed against the earlier release", f"{wall:.0%} by the clock; {cpu:.0%} by CPU")
+def with_later_labels(records: Iterable[Item], delay: int = 100) -> Iterator[Item]:
+    """Each reading without its label, which follows by id `delay` readings later."""
+    held: deque[Item] = deque()
+    for item in records:
+        held.append(Item(0, {"id": item.record["id"], "label": item.record.pop("label")}))
+        yield item
+        if len(held) > delay:
+            yield held.popleft()
 
 
-def seconds_per_record(pipeline: Pipeline, checkout: Path, count: int) -> np.ndarray:
+def throughput(cluster: Cluster, earlier: Path | None, rounds: int, count: int = 150_000) -> None:
+    here = Path(__file__).resolve().parents[2]
+    services = {"the earlier release": (earlier.resolve(),)} if earlier else {}
+    services |= {
+        "this checkout": (here,),
+        "this checkout with --no-observe": (here, "--no-observe"),
+    }
+    streams = {"labels in their records": items(), "labels later": with_later_labels(items())}
+    for stream, records in streams.items():
+        with new_pipeline(cluster) as pipeline:
+            fill(pipeline, itertools.islice(records, count))
+            costs = [
+                [seconds_per_record(pipeline, count, *each) for each in services.values()]
+                for _ in range(rounds)
+            ]
+        best = np.min(costs, axis=0)
+        for name, (wall, cpu) in zip(services, best, strict=True):
+            result = f"{1 / wall:,.0f} records per second; {1e6 * cpu:.1f} µs of CPU per record"
+            result += f"; {best[0, 0] / wall:.0%} of the earlier speed" if earlier else ""
+            report(f"One partition, {stream}, {name}", result)
+
+
+def seconds_per_record(pipeline: Pipeline, count: int, checkout: Path, *options: str) -> np.ndarray:
     """By the clock and by CPU, for a new group that runs the code in `checkout`."""
     group = f"{pipeline.group}-{time.monotonic_ns()}"
     path = {"PYTHONPATH": str(checkout), "PYTHONSAFEPATH": "1"}
-    service = pipeline.serve("--group", group, env=path)
+    service = pipeline.serve("--group", group, *options, env=path)
     first, last = (
         np.array([wait_for_offset(pipeline, service, offset, group), *clocks(service)])
         for offset in (count // 20, count)
@@ -263,6 +277,7 @@ def brokers(cluster: Cluster) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--earlier", type=Path, help="a checkout to compare the throughput with")
+    parser.add_argument("--rounds", type=int, default=3, help="of throughput; the best counts")
     parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS)
     options = parser.parse_args()
     if options.earlier and not (options.earlier / "nsda_stream").is_dir():
@@ -270,7 +285,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     by_cluster_size = {
         1: {
-            "throughput": lambda cluster: throughput(cluster, options.earlier),
+            "throughput": lambda cluster: throughput(cluster, options.earlier, options.rounds),
             "latency": latency,
             "keys": keys,
             "memory": memory,
