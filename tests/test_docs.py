@@ -30,7 +30,12 @@ def run(arguments, folder):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "(?:python|toml)") or commands(page)],
+    [
+        page
+        for page in PAGES
+        if blocks(page, "(?:python|toml)") or commands(page)
+        if page.name != "tutorial.md"  # it needs a broker, so tests/kafka runs it
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):

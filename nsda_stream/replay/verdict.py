@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from nsda_stream.files.options import listed, quoted
 from nsda_stream.replay.withholding import Schedule
-from nsda_stream.replay.wording import TITLES, counted
+from nsda_stream.replay.wording import TITLES, counted, figure
 
 Summary = Mapping[str, Any]
 
@@ -101,12 +101,12 @@ def _leaks(separation: Summary | None) -> Iterator[Finding]:
 
 
 def _baselines(summary: Summary) -> Iterator[Finding]:
-    yield from _against_baselines(summary, "The model")
+    yield from _against_baselines(summary, "The model", with_peers=False)
     if (later := summary["after_labels"]) and later["scored"]:
-        yield from _against_baselines(later, "After the labels stopped, the model")
+        yield from _against_baselines(later, "After the labels stopped, the model", with_peers=True)
 
 
-def _against_baselines(scores: Summary, subject: str) -> Iterator[Finding]:
+def _against_baselines(scores: Summary, subject: str, *, with_peers: bool) -> Iterator[Finding]:
     baselines = {name: each["accuracy"] for name, each in scores["baselines"].items()}
     baselines = {name: each for name, each in baselines.items() if each is not None}
     if not baselines:
@@ -117,6 +117,10 @@ def _against_baselines(scores: Summary, subject: str) -> Iterator[Finding]:
     how = "worse" if own < best else "no better" if own == best else "better"
     how = "barely better" if is_slight and own > best else how
     text = f"{subject} does {how} than {_BASELINE_RULES[name]}: {own:.2%} against {best:.2%}."
+    if with_peers:
+        peers = {name: each["accuracy"] for name, each in scores["compare"].items()}
+        parts = [f"{TITLES.get(name, name)} {figure(each, '.2%')}" for name, each in peers.items()]
+        text += f" Other models on those rows: {', '.join(parts)}." * bool(parts)
     yield Finding("baseline", text, warning=is_slight)
 
 

@@ -25,8 +25,8 @@ ALL_FIGURES = tuple(_FIGURES)
 MAIN_FIGURES = ("accuracy", "macro_f1", "log_loss", "kappa_t", "rows_per_second")
 _COUNTS = {
     "skipped": "bad rows skipped",
-    "late_labels": "labels for a time that had left the lag",
-    "too_old": "rows from before the lag, answered for its oldest step",
+    "late_labels": "labels for rows older than the model's lag",
+    "too_old": "rows older than the model's lag, answered for its oldest step",
     "expired": "rows dropped while waiting for a label (too many, or an id used again)",
     "unmatched_labels": "labels for an id that was not waiting",
     "time_leaps": "rows dated far ahead of the rest, not learned",

@@ -61,7 +61,8 @@ def test_labels_stop_and_the_later_rows_are_still_scored(tmp_path, short_head):
     peer = answers(naive_bayes.GaussianNB(), np.where(np.arange(400) < 150, np.arange(1, 401), 400))
     assert later["compare"]["nb"]["accuracy"] == accuracy(peer, 150)
     lines = nsda("replay", path, *options).stdout.splitlines()
-    assert any("labels stopped" in x and f"{later['accuracy']:.2%}" in x for x in lines)
+    (line,) = (line for line in lines if "labels stopped" in line)
+    assert f"{later['accuracy']:.2%}" in line and f"nb {accuracy(peer, 150):.2%}" in line
 
 
 def test_a_loaded_model_observes_as_it_did_unless_told(tmp_path):
