@@ -15,7 +15,7 @@ class MondrianForest:
     Each field of categories has MOST_CATEGORIES one-hot columns from the start, and its values take
     them in the order that they come. A missing number is the last one learned. Numbers are not
     scaled: a running scaler moves rows away from the splits made for them, which cost the forest
-    over 30 points on the gas and emg_myo streams.
+    over 30 points on the first 3,000 rows or so of the gas and emg_myo streams.
 
     Args:
         numbers: The names of the numeric features.
