@@ -24,7 +24,7 @@ from kafka import OffsetAndMetadata
 
 from nsda_stream.kafka.clients import Clients
 from tests.kafka.cluster import Cluster
-from tests.kafka.harness import Pipeline, Process, wait_for
+from tests.kafka.harness import Pipeline, Process, group_offsets, wait_for
 from tests.kafka.live_reader import LiveReader
 from tests.kafka.live_writer import Item, LiveWriter
 from tests.kafka.streams import sensor_stream
@@ -79,7 +79,7 @@ def wait_for_offset(pipeline: Pipeline, service: Process, offset: int, group: st
     group = group or pipeline.group
     with pipeline.clients.admin() as admin:
         for _ in range(10_000):
-            offsets = admin.list_group_offsets(group)[group].values()
+            offsets = group_offsets(admin, group).values()
             if (reached := sum(each.offset for each in offsets)) >= offset:
                 return reached
             service.check_alive()

@@ -45,6 +45,13 @@ def succeeds(call, *arguments):
     return True
 
 
+def group_offsets(admin, group):
+    """What `group` has committed, by partition, once its coordinator answers."""
+    found = {}
+    wait_for(lambda: succeeds(lambda: found.update(admin.list_group_offsets(group))), "offsets")
+    return found[group]
+
+
 class Process:
     """An `nsda` command, with all that it prints in a file."""
 
@@ -259,12 +266,7 @@ class Pipeline:
 
     def committed(self, admin, topic=None):
         """The group's highest offset in the input or in `topic`, or -1."""
-        offsets = {}
-        wait_for(
-            lambda: succeeds(lambda: offsets.update(admin.list_group_offsets(self.group))),
-            "the group's coordinator",
-        )
-        own = offsets[self.group].items()
+        own = group_offsets(admin, self.group).items()
         return max((each.offset for at, each in own if at[0] == (topic or self.input)), default=-1)
 
     def wait_for_commit(self, offset, service, topic=None):
@@ -305,6 +307,7 @@ class Pipeline:
         """As an operator would; None deletes it."""
         place = TopicPartition(self.input, 0)
         with self.clients.admin() as admin:
+            self.committed(admin)  # a new broker has no coordinator until it is asked for one
             if self._started:  # a static member stays in its group after it has stopped
                 admin.remove_group_members(self.group, [MemberToRemove(group_instance_id="one")])
             if offset is None:
