@@ -6,10 +6,12 @@ fails when a release mends it. pyproject.toml allows only the releases that thos
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
+from kafka import TopicPartition
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import (
     CorruptRecordError,
@@ -17,6 +19,7 @@ from kafka.errors import (
     KafkaError,
     NodeNotReadyError,
     UnknownBrokerIdError,
+    UnknownError,
 )
 from kafka.net.compat import KafkaNetClient
 from kafka.record.default_records import DefaultRecordBatch
@@ -221,6 +224,49 @@ def keep_transaction_requests(producer: Any) -> None:
             return False
 
     client.await_ready = is_ready_in_time
+
+
+def send_all(
+    producer: Any, topic: str, partition: int, messages: Iterable[tuple[Any, bytes, Any]]
+) -> list[Any]:
+    """Send each (key, value, headers) of `messages` to one partition, and return their futures.
+
+    The client's `send` takes longer than the model does, as it looks the partition up and checks
+    its transaction for each message. Here it only opens each batch, and the rest go straight in.
+    """
+    accumulator, place = producer._accumulator, TopicPartition(topic, partition)
+    futures, remaining = [], iter(messages)
+    message = next(remaining, None)
+    while message is not None:
+        key, value, headers = message
+        futures.append(opener := producer.send(topic, value, key, headers, partition))
+        message = next(remaining, None)
+        stamp, now = int(1000 * time.time()), time.monotonic()
+        with accumulator._tp_lock(place):
+            queue = accumulator._batches[place]
+            if not queue or queue[-1].produce_future is not opener._produce_future:
+                continue  # its batch has gone already
+            append = queue[-1].try_append
+            while message is not None:
+                key, value, headers = message
+                if (future := append(stamp, key, value, headers, now)) is None:
+                    break
+                futures.append(future)
+                message = next(remaining, None)
+    return futures
+
+
+def confirm_sends(producer: Any, futures: Iterable[Any]) -> None:
+    """Wait until the broker has the messages of these `futures`, or raise why it has not.
+
+    The client's `flush` does not raise for a send that failed. It does raise if it has had to split
+    a batch that was too large for its topic, although the parts go through.
+    """
+    with contextlib.suppress(UnknownError):
+        producer.flush()
+    for future in futures:
+        if future.exception is not None or not future.is_done:
+            future.get()
 
 
 def wait_out_joins(consumer: Any, least_ms: float = 3000) -> None:

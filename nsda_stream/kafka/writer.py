@@ -29,7 +29,7 @@ from nsda_stream.kafka.membership import Grant, Membership
 from nsda_stream.kafka.settings import Settings
 from nsda_stream.kafka.state import MANIFEST_KEY, Checkpoint, StateRecord
 from nsda_stream.kafka.wire import Outgoing
-from nsda_stream.kafka.workarounds import close_producer
+from nsda_stream.kafka.workarounds import close_producer, confirm_sends, send_all
 
 
 class Commit(NamedTuple):
@@ -120,9 +120,11 @@ class Writer:
             by_topic = {settings.output: commit.answers, settings.dead_letters: commit.dead_letters}
             for topic, messages in by_topic.items():
                 own = commit.number % widths[topic]
-                keyed = None if goes_by_key(widths[topic], widths[settings.input]) else own
+                if not goes_by_key(widths[topic], widths[settings.input]):
+                    sent += send_all(self._producer, topic, own, messages)
+                    continue
                 sent += [
-                    send(topic, value, key, headers, own if key is None else keyed)
+                    send(topic, value, key, headers, own if key is None else None)
                     for key, value, headers in messages
                 ]
             self._step_done()
@@ -155,10 +157,7 @@ class Writer:
         )
 
     def _wait(self, sent: list[Any]) -> None:
-        self._producer.flush()
-        for future in sent:  # flush does not raise for a send that failed
-            if future.exception is not None or not future.is_done:
-                future.get()
+        confirm_sends(self._producer, sent)
         self._step_done()
 
     def _send_offset(

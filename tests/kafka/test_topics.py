@@ -73,3 +73,11 @@ def test_a_topic_that_cannot_be_created_comes_with_the_broker_s_reason(pipeline)
     with pytest.raises(ServiceError, match="replication factor of 50 cannot be reached") as failure:
         prepare(pipeline, replication_factor=50)
     assert str(failure.value).endswith("create it with 1 partition and cleanup.policy=compact")
+
+
+@pytest.mark.usefixtures("apache")
+def test_an_output_topic_that_takes_only_small_batches_gets_every_answer_in_order(pipeline):
+    stream = sensor_stream(2000, late_labels=False)
+    pipeline.create(pipeline.output, max_message_bytes="20000")
+    pipeline.send(stream)
+    assert essence(pipeline.finish(pipeline.serve_here(), 2000)) == essence(replayed(stream))

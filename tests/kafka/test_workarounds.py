@@ -11,7 +11,14 @@ import types
 
 import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
-from kafka.errors import CorruptRecordError, KafkaError, KafkaTimeoutError, UnknownBrokerIdError
+from kafka.errors import (
+    CorruptRecordError,
+    KafkaError,
+    KafkaTimeoutError,
+    MessageSizeTooLargeError,
+    UnknownBrokerIdError,
+    UnknownError,
+)
 from kafka.net.selector import NetworkSelector
 from kafka.net.transport import KafkaTCPTransport
 from kafka.protocol.metadata import CoordinatorType, MetadataRequest
@@ -172,6 +179,44 @@ def test_asking_for_a_missing_topic_does_not_create_it(pipeline):
             each.poll(1000)
         wait_for(lambda: consumer.poll(100) or partition_count(admin, bare), "the unwanted topic")
         assert partition_count(admin, ours) == 0
+
+
+@pytest.mark.usefixtures("apache")
+@pytest.mark.parametrize("linger_ms", [0, 1000])
+def test_sending_many_at_once_stores_what_sending_each_would(pipeline, linger_ms):
+    """Some messages are larger than a batch, and the topic's limit makes the client split some."""
+    pipeline.create(pipeline.output, max_message_bytes="3000")
+    messages = [
+        (b"%d" % n if n % 3 else None, b"x" * (n * 37 % 900), [("n", b"%d" % n)] if n % 2 else None)
+        for n in range(100)
+    ]
+    for topic, size in ((pipeline.input, 800), (pipeline.output, 5000)):
+        with pipeline.clients.producer(batch_size=size, linger_ms=linger_ms) as producer:
+            futures = workarounds.send_all(producer, topic, 0, messages)
+            workarounds.confirm_sends(producer, futures)
+            assert [each.value.offset for each in futures] == list(range(100))
+        stored = [(each.key, each.value, each.headers or None) for each in pipeline.raw(topic)]
+        assert stored == messages
+
+
+@pytest.mark.usefixtures("apache")
+def test_a_flush_raises_for_a_send_that_failed_and_not_for_a_batch_that_was_split(pipeline):
+    pipeline.create(pipeline.output, max_message_bytes="3000")
+
+    def send(producer, count, size):
+        return [producer.send(pipeline.output, b"x" * size) for _ in range(count)]
+
+    with pipeline.clients.producer(linger_ms=1000) as producer:
+        sent = send(producer, 4, 1000)
+        with pytest.raises(UnknownError, match="Future not done"):
+            producer.flush()
+        workarounds.confirm_sends(producer, sent)
+        workarounds.confirm_sends(producer, send(producer, 4, 1000))
+        sent = send(producer, 1, 4000)
+        producer.flush()
+        with pytest.raises(MessageSizeTooLargeError):
+            workarounds.confirm_sends(producer, sent)
+    assert len(pipeline.raw(pipeline.output)) == 8
 
 
 def ask_the_coordinator(admin, pipeline):
