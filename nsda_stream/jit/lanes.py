@@ -148,10 +148,14 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    result = _all(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        result = _emit_fma(builder, result, x, _all(coefficient))
-    return result
+    """By Estrin's scheme, whose steps do not each wait for the one before, as Horner's do."""
+    terms = [_all(each) for each in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd_one = terms[-1:] * (len(terms) % 2)
+        terms = [_emit_fma(builder, high, x, low) for low, high in pairs] + odd_one
+        x = builder.fmul(x, x)
+    return terms[0]
 
 
 def _emit_exp(builder: Any, x: Any) -> Any:

@@ -5,8 +5,8 @@ A class forgets only as its own rows come, so one that returns to an old place f
 
 import math
 
+from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.heads import DEGREES_OF_FREEDOM
-from nsda_stream.dynamics.adaptive.neighbours import chunk_distances
 from nsda_stream.dynamics.adaptive.recipe import CENTROIDS
 from nsda_stream.dynamics.adaptive.state import (
     CENTROID_CHUNKS,
@@ -19,6 +19,7 @@ from nsda_stream.dynamics.adaptive.state import (
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import (
     LANES,
+    Lanes,
     exp,
     fma,
     least,
@@ -26,6 +27,7 @@ from nsda_stream.jit.lanes import (
     log,
     minimum,
     splat,
+    spread,
     store,
     total,
 )
@@ -66,10 +68,28 @@ def score_centroids(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
 
 
 @lane_kernel
+def _chunk_distances(
+    points: Floats, chunk: int, features: int, row: Floats, metric: Floats, vacant: Lanes
+) -> Lanes:
+    """From `row` to the eight of `points` (chunks, features, 8) in `chunk`, plus `vacant`."""
+    even, odd = vacant, splat(0.0)
+    for pair in range(features >> 1):
+        feature = 2 * pair
+        apart = load(points, (chunk, feature, 0)) - spread(row, feature)
+        even = fma(apart * spread(metric, feature), apart, even)
+        apart = load(points, (chunk, feature + 1, 0)) - spread(row, feature + 1)
+        odd = fma(apart * spread(metric, feature + 1), apart, odd)
+    if features & 1:
+        apart = load(points, (chunk, features - 1, 0)) - spread(row, features - 1)
+        even = fma(apart * spread(metric, features - 1), apart, even)
+    return even + odd
+
+
+@lane_kernel
 def _measure(plan: Plan, beliefs: Beliefs, scratch: Scratch, label: int, slots: int) -> float:
     nearest = splat(FAR)
     for at in range(0, slots, LANES):
-        distances = chunk_distances(
+        distances = _chunk_distances(
             beliefs.centroid,
             label * CENTROID_CHUNKS + at // LANES,
             plan.features,

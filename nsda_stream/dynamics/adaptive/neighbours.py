@@ -4,7 +4,6 @@ It covers classes that are far from Gaussian. The distance weighs each feature b
 is learned as in neighbourhood components analysis, so that noise features fade.
 """
 
-from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.mismatches import (
     LEAST_BANDWIDTH,
     learn_code_relevance,
@@ -36,21 +35,35 @@ _RETURN_TO_EQUAL = 0.001
 
 
 @lane_kernel
-def chunk_distances(
-    points: Floats, chunk: int, features: int, row: Floats, metric: Floats, vacant: Lanes
-) -> Lanes:
-    """From `row` to the eight of `points` (chunks, features, 8) in `chunk`, plus `vacant`."""
-    even, odd = vacant, splat(0.0)
-    for pair in range(features >> 1):
-        feature = 2 * pair
-        apart = load(points, (chunk, feature, 0)) - spread(row, feature)
-        even = fma(apart * spread(metric, feature), apart, even)
-        apart = load(points, (chunk, feature + 1, 0)) - spread(row, feature + 1)
-        odd = fma(apart * spread(metric, feature + 1), apart, odd)
-    if features & 1:
-        apart = load(points, (chunk, features - 1, 0)) - spread(row, features - 1)
-        even = fma(apart * spread(metric, features - 1), apart, even)
-    return even + odd
+def _measure_four_chunks(plan: Plan, beliefs: Beliefs, scratch: Scratch, a: int) -> Lanes:
+    """Add the numbers' part to `scratch.distance` from chunk `a` on, and return the least.
+
+    Four at once share each load of the row. Past the end, the last chunk is measured again.
+    """
+    last, points, out = beliefs.chunks_used - 1, beliefs.remembered, scratch.distance
+    b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+    to_a, to_b, to_c, to_d = (
+        load(out, (a, 0)),
+        load(out, (b, 0)),
+        load(out, (c, 0)),
+        load(out, (d, 0)),
+    )
+    for feature in range(plan.features):
+        value, metric = spread(scratch.row, feature), spread(scratch.metric, feature)
+        to_a = _add_square(to_a, load(points, (a, feature, 0)) - value, metric)
+        to_b = _add_square(to_b, load(points, (b, feature, 0)) - value, metric)
+        to_c = _add_square(to_c, load(points, (c, feature, 0)) - value, metric)
+        to_d = _add_square(to_d, load(points, (d, feature, 0)) - value, metric)
+    store(out, (a, 0), to_a)
+    store(out, (b, 0), to_b)
+    store(out, (c, 0), to_c)
+    store(out, (d, 0), to_d)
+    return minimum(minimum(to_a, to_b), minimum(to_c, to_d))
+
+
+@lane_kernel
+def _add_square(summed: Lanes, apart: Lanes, metric: Lanes) -> Lanes:
+    return fma(apart * metric, apart, summed)
 
 
 @lane_kernel
@@ -58,14 +71,11 @@ def score_neighbours(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
     for at in range(0, plan.features, LANES):
         relevance = load(beliefs.relevance, at) * load(scratch.usable, at)
         store(scratch.metric, at, relevance / (load(beliefs.variance, at) + 1e-100))
-    nearest = splat(FAR)
     for chunk in range(beliefs.chunks_used):
-        start = mismatch_distances(beliefs, scratch, chunk)
-        distances = chunk_distances(
-            beliefs.remembered, chunk, plan.features, scratch.row, scratch.metric, start
-        )
-        store(scratch.distance, (chunk, 0), distances)
-        nearest = minimum(nearest, distances)
+        store(scratch.distance, (chunk, 0), mismatch_distances(beliefs, scratch, chunk))
+    nearest = splat(FAR)
+    for chunk in range(0, beliefs.chunks_used, 4):
+        nearest = minimum(nearest, _measure_four_chunks(plan, beliefs, scratch, chunk))
     scratch.bandwidth = least(nearest) + 1e-10 * max(scratch.usable_count, 1)
     if len(scratch.code):
         scratch.bandwidth += LEAST_BANDWIDTH

@@ -87,9 +87,8 @@ def score_network(plan: Plan, beliefs: Beliefs, scratch: Scratch) -> None:
 
 @lane_kernel
 def _descend(plan: Plan, beliefs: Beliefs, scratch: Scratch, label: int, rate: float) -> None:
-    """One gradient step on the log loss, for the row that is in `scratch.inputs`."""
+    """One gradient step on the log loss, after a forward pass into `scratch.errors`."""
     errors = scratch.errors
-    _forward(plan, beliefs, scratch, errors)
     softmax(beliefs, errors)
     errors[label] -= 1
     if errors[label] > -_NEGLIGIBLE_ERROR:
@@ -133,20 +132,21 @@ def learn_network(
     weight: float,
     steps: float,
 ) -> None:
-    """Learn `scratch.row`, and rehearse one old row for each of the `steps` since a label."""
+    """Learn the row just scored, and rehearse old ones: more, the more `steps` since a label."""
     stats.network_rows += 1
     rows = stats.network_rows
     rate = _RATE / math.sqrt(1 + min(rows, _OLDEST_RATE_ROWS) / _RATE_HALVING_ROWS)
-    _set_inputs(plan, beliefs, scratch, scratch.row, 0.0)
+    for at in range(0, beliefs.classes, LANES):
+        store(scratch.errors, at, load(scratch.scores, (NETWORK, at)))
     _descend(plan, beliefs, scratch, label, rate * weight * _balance(beliefs, stats, label))
     _offer_to_reservoir(plan, beliefs, stats, scratch, label, weight)
-    for _ in range(
-        int(min(steps, _MOST_REHEARSALS_FOR_A_GAP) + _EARLY_REHEARSALS / math.sqrt(rows))
-    ):
+    rehearsals = min(steps - rows % 2, _MOST_REHEARSALS_FOR_A_GAP)
+    for _ in range(int(rehearsals + _EARLY_REHEARSALS / math.sqrt(rows))):
         slot = draw_below(stats, stats.reservoir_used)
         old_label = stats.reservoir_class[slot]
         old_weight = stats.reservoir_weight[slot] * _balance(beliefs, stats, old_label)
         _set_inputs(plan, beliefs, scratch, stats.reservoir[slot], FIRST_VALUE)
+        _forward(plan, beliefs, scratch, scratch.errors)
         _descend(plan, beliefs, scratch, old_label, rate * old_weight)
 
 

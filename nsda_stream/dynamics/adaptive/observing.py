@@ -12,7 +12,7 @@ from nsda_stream.dynamics.adaptive.recipe import CONTRASTS
 from nsda_stream.dynamics.adaptive.scoring import score, was_just_scored
 from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch, Statistics
 from nsda_stream.dynamics.adaptive.timing import note_time, steps_ahead
-from nsda_stream.dynamics.adaptive.trust import check_fit, watch_for_drift
+from nsda_stream.dynamics.adaptive.trust import check_fit, follower_fitness, watch_for_drift
 from nsda_stream.jit.compiled import lane_kernel
 
 
@@ -41,7 +41,7 @@ def observe(memory: Floats, raw: Floats, position: float) -> None:
         count_answer(beliefs, stats, scratch)
     hold(plan, beliefs, stats, scratch, raw, position, leap)
     count_newest(plan, beliefs, stats, scratch, NO_LABEL)
-    if plan.follows:
+    if plan.follows and follower_fitness(stats) > 0:
         watch_for_drift(plan, beliefs, stats, scratch)
 
 

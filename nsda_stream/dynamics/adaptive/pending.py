@@ -6,25 +6,27 @@ that the stream really has. A row is known again by its position and a fingerpri
 
 import math
 
+import numpy as np
+
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.draws import draw_below
 from nsda_stream.dynamics.adaptive.state import BASELINES, Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 
 NOT_PENDING = -1
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _PATIENCE = 16  # times the table's size: the steps for which a row in its first half is safe
 
 
 @lane_kernel
-def _fingerprint(raw: Floats) -> float:
-    """Of the values present, so that it outlasts a new column. Large ones do not drown small."""
-    summed, place = 0.0, 0
+def _fingerprint(raw: Floats) -> int:
+    """Of the values present, so that it outlasts a new column. Snapshots hold these."""
+    digest = np.uint64(0)
     for column in range(len(raw)):
         if not math.isnan(raw[column]):
-            mantissa, exponent = math.frexp(raw[column])
-            summed += (mantissa + 2.1 * exponent + 0.3) * math.sqrt(place + math.pi)
-            place += 1
-    return summed
+            digest = (digest ^ np.float64(raw[column] + 0.0).view(np.uint64)) * _MULTIPLIER
+            digest ^= digest >> np.uint64(32)
+    return int(np.int64(digest >> np.uint64(2)))
 
 
 @lane_kernel
@@ -112,9 +114,8 @@ def release(plan: Plan, beliefs: Beliefs, stats: Statistics, slot: int) -> None:
         stats.pending_followed[slot, label] = stats.pending_followed[last, label]
         stats.pending_alignment[slot, label] = stats.pending_alignment[last, label]
         for expert in range(plan.experts):
-            stats.pending_opinions[slot, expert, label] = stats.pending_opinions[
-                last, expert, label
-            ]
+            opinion = stats.pending_opinions[last, expert, label]
+            stats.pending_opinions[slot, expert, label] = opinion
     for baseline in range(BASELINES):
         for feature in range(plan.features):
             contrast = stats.pending_contrast[last, baseline, feature]

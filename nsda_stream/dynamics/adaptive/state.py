@@ -276,7 +276,7 @@ class Statistics(Arena):
     # pending.py
     pending_used: int = ints()
     pending_position: Floats = floats("pending")
-    pending_key: Floats = floats("pending")
+    pending_key: Ints = ints("pending")
     pending_step: Floats = floats("pending")
     pending_horizon: Floats = floats("pending")
     pending_leap: Floats = floats("pending")

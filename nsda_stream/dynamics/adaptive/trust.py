@@ -61,11 +61,15 @@ def judge_blind_run(frozen: Beliefs, stats: Statistics, scratch: Scratch, label:
 
 
 @lane_kernel
+def follower_fitness(stats: Statistics) -> float:
+    """From 0 to 1, how far the follower is both skilled and a fit to the stream."""
+    return _skill(stats, max(stats.follower_brier, stats.blind_brier)) * (1 - stats.misfit)
+
+
+@lane_kernel
 def follower_trust(stats: Statistics, horizon: float) -> float:
     """The follower's share of an answer at this horizon."""
-    skill = _skill(stats, max(stats.follower_brier, stats.blind_brier))
-    fitness = skill * (1 - stats.misfit)
-    odds = _UNFIT + fitness * (_FIT - _UNFIT + (_NEEDED - _FIT) * stats.drifted)
+    odds = _UNFIT + follower_fitness(stats) * (_FIT - _UNFIT + (_NEEDED - _FIT) * stats.drifted)
     odds += stats.advantage * min(_RESULTS_REACH * stats.judged_horizon / horizon, 1.0)
     return 1 / (1 + math.exp(-odds))
 
