@@ -23,7 +23,7 @@ from nsda_stream.dynamics.adaptive.state import (
 )
 from nsda_stream.dynamics.adaptive.timing import MOST_STEPS
 from nsda_stream.jit.compiled import lane_kernel
-from nsda_stream.jit.lanes import LANES, fma, load, store
+from nsda_stream.jit.lanes import LANES, Lanes, fma, load, store
 
 UNOBSERVED = math.inf  # a leap
 _FAR_STEPS = 32.0
@@ -43,10 +43,17 @@ def forecast_steps(stats: Statistics, horizon: float) -> float:
 
 @lane_kernel
 def filter_steps(stats: Statistics, horizon: float) -> float:
-    """The filters' gains suit one label per step, so where labels are scarce a step is longer."""
+    """The filters' gains suit one label per step, so where labels are scarce a step is longer.
+
+    Counting rows, every filter would forget between two labels, and counting labels, none would
+    keep up. The geometric mean of the two counts leaves some filters on each side. But where most
+    labels come behind the newest, those have made up the gap already, so only labels count.
+    """
     if horizon <= 0:
         return max(min(horizon, -1e-9), -MOST_STEPS)
-    return min(max(horizon / stats.label_gap, 1.0), MOST_STEPS)
+    root = math.sqrt(stats.label_gap)
+    step = root + (stats.label_gap - root) * min(2 * stats.overtaken, 1.0)
+    return min(max(horizon / step, 1.0), MOST_STEPS)
 
 
 @lane_kernel
@@ -70,6 +77,15 @@ def _share_pools(plan: Plan, scratch: Scratch, horizon: float, leap: float) -> N
 
 
 @lane_kernel
+def _inherited(plan: Plan, stats: Statistics, which: int, at: int) -> Lanes:
+    """How much of eight near weights a far set leans on. Where labels are scarce, the near set
+    has itself been tried far out, and so speaks for the fleeting experts too."""
+    scarcity = min((stats.label_gap - 1) / _FAR_STEPS, 1.0) * (1 - stats.overtaken)
+    always = load(plan.inherited, (which, at))
+    return fma(load(plan.in_pool, (which, at)) - always, scarcity, always)
+
+
+@lane_kernel
 def blend_weights(
     plan: Plan, stats: Statistics, scratch: Scratch, horizon: float, leap: float
 ) -> None:
@@ -84,7 +100,7 @@ def blend_weights(
             youth = _TRIALS_TO_STAND / (_TRIALS_TO_STAND + stats.pool_trials[which])
             leaning = stats.leans * (_LEAST_LEANING + (1 - _LEAST_LEANING) * youth)
             for at in range(0, plan.experts, LANES):
-                near = load(stats.weights, (NEAR_POOL, at)) * load(plan.inherited, (which, at))
+                near = load(stats.weights, (NEAR_POOL, at)) * _inherited(plan, stats, which, at)
                 own = load(stats.weights, (which, at))
                 store(blend, at, fma(fma(near - own, leaning, own), share, load(blend, at)))
     if horizon > tried:
