@@ -15,6 +15,7 @@ SURPRISED = 0.6
 """The share of recent rows beyond which the parameters no longer fit."""
 
 _TAIL_MEMORY = 200.0  # innovations
+_GAUSSIAN_LEAD = 5.0  # nats; with none, chance alone would often favour a mild tail
 _MOST_PER_INNOVATION = 50.0  # nats, so that one wild row is forgotten in time
 _SURPRISE_MEMORY = 5.0
 _SURPRISING = 4.0  # standard deviations of the chi-squared law
@@ -31,6 +32,7 @@ def log_kernel(distance: float, width: int, dof: float) -> float:
 @lane_kernel
 def score_tails(scores: Floats, distance: float, width: int) -> None:
     """Add an innovation to the fading log likelihood ratios of `TAILS` against the Gaussian."""
+    scores[0] = _GAUSSIAN_LEAD
     for index in range(1, len(TAILS)):
         half = TAILS[index] / 2
         constant = math.lgamma(half + width / 2) - math.lgamma(half) - width / 2 * math.log(half)

@@ -232,6 +232,7 @@ def test_a_parameter_that_is_neither_given_nor_learned_is_named(recwarn):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.filterwarnings("ignore:Linear will keep")
 def test_a_description_is_a_value():
     dynamics = Linear(A=np.eye(2), Q={1: 0.1, 2: [1, 2]}, learn=["mean0", "A"], features=["v", "u"])
     assert eval(repr(dynamics)) == dynamics == copy.deepcopy(dynamics) != Linear()

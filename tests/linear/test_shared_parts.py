@@ -95,7 +95,7 @@ def test_the_tails_scores_are_log_likelihood_ratios():
     numba.njit(lambda *each: score_tails(*each))(scores, innovation @ innovation, 3)
     student = [multivariate_t(np.zeros(3), df=dof).logpdf(innovation) for dof in TAILS[1:]]
     gaussian = multivariate_normal(np.zeros(3)).logpdf(innovation)
-    np.testing.assert_allclose(scores, [0, *(student - gaussian)])
+    np.testing.assert_allclose(scores[1:], student - gaussian)
 
 
 def test_posteriors_survive_singular_covariances_and_wild_rows():

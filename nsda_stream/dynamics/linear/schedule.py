@@ -19,8 +19,7 @@ _FIRST_PASS = 6  # rows of a class
 _REMEMBERED_ROWS = 300  # about as many as stand behind the parameters, under a lag
 _SHARE_PER_STEP = 1 / 30  # of those, for each step of smooth_every
 _LARGEST_SHARE = 1 / 3
-_SHARE_WITHOUT_LAG = 0.25
-_YOUNG = 2.0  # the growth since the last pass that is worth several iterations
+_LARGE_GROWTH = 0.25  # of a class's rows since its last pass; it is worth several iterations
 _TIDY_EVERY = 110  # rows of a class; beyond the longest wait for a pass, which retires steps too
 _SEARCHES = 20
 _NEVER = 2**62
@@ -50,7 +49,7 @@ class Schedule:
         """How many new rows make a class due."""
         rows, settings = estimator.rows_when_fitted, self._settings
         if settings.lag is None:  # ever wider apart, so that the total cost stays linear
-            return max(math.ceil(_SHARE_WITHOUT_LAG * rows), 1)
+            return max(math.ceil(_LARGE_GROWTH * rows), 1)
         fewest = min(_FEWEST_NEW_ROWS, settings.smooth_every)
         if self.is_legacy or is_surprised:
             return fewest
@@ -86,11 +85,9 @@ class Schedule:
         limit, tolerance = self._given.max_iterations, self._given.tolerance
         if not estimator.rows_when_fitted and "A" in self._given.values:
             return StoppingRule(min(limit, 30), tolerance, _SEARCHES)
-        is_batch = self.is_legacy or self._settings.lag is None
-        growth = 1 + _SHARE_WITHOUT_LAG if is_batch else _YOUNG
-        if estimator.rows >= growth * estimator.rows_when_fitted:
+        if estimator.rows >= (1 + _LARGE_GROWTH) * estimator.rows_when_fitted:
             return StoppingRule(min(limit, 4), tolerance)
-        return StoppingRule(1, tolerance, is_online=not is_batch)
+        return StoppingRule(1, tolerance, is_online=not self.is_legacy)
 
     def full_stopping(self) -> StoppingRule:
         """For a fit to convergence."""
