@@ -105,4 +105,4 @@ def suggestion(name: str, known: Collection[str]) -> str:
     close.sort(key=lambda each: sorted(each) != sorted(name.lower()))  # two letters swapped
     if close:
         return f"did you mean {quoted(by_lower_case[close[0]])}?"
-    return f"there are {listed(known, 20)}"
+    return f"there are {listed(known, 20) or 'none'}"
