@@ -70,8 +70,10 @@ class Run:
 
     def catch_up(self) -> None:
         """Wait for the answer to each record with features that has been sent by now."""
-        due = Counter(item.partition for item in self.writer.sent.copy() if "x1" in item.record)
-        wait_for(lambda: self.check_instances() or self.reader.has_read(due), "the answers")
+        due = Counter(item.key for item in self.writer.sent.copy() if "x1" in item.record)
+        wait_for(
+            lambda: self.check_instances() or not due - self.reader.by_key.copy(), "the answers"
+        )
 
     def kill_broker(self) -> None:
         broker = self.random.choice(self.cluster.brokers)
@@ -131,13 +133,20 @@ class Run:
         time.sleep(3)
 
     def devices_that_differ(self) -> list[str]:
-        sent, answers = defaultdict(list), defaultdict(list)
+        """A device's answers move to another partition of the output when the input is widened."""
+        sent, answers, offsets = defaultdict(list), defaultdict(list), defaultdict(list)
         for item in self.writer.sent:
             sent[item.key].append(item.record)
         for message in self.reader.messages:
-            answers[message.key()].append(json.loads(message.value()))
-        differences = []
+            answers[message.key()].append(answer := json.loads(message.value()))
+            offsets[message.key(), message.partition()].append(answer["offset"])
+        differences = [
+            f"device {key.decode()}: out of order in partition {partition} of the output"
+            for (key, partition), each in offsets.items()
+            if each != sorted(each)
+        ]
         for key in sorted({*sent, *answers}):
+            answers[key].sort(key=lambda answer: answer["offset"])
             pairs = itertools.zip_longest(essence(answers[key]), essence(replayed(sent[key])))
             differences += [
                 f"device {key.decode()}, answer {number}: got {got}, and a replay gives {wanted}"

@@ -97,7 +97,7 @@ class Traffic:
     def catch_up(self) -> None:
         """Wait for the answer to each record that has been sent by now."""
         due = Counter(item.partition for item in wait_for(self._writer.sent.copy, "a record"))
-        wait_for(lambda: self._reader.has_read(due), "the answers")
+        wait_for(lambda: not due - self._reader.by_partition.copy(), "the answers")
 
     def settle(self, seconds: float) -> int:
         """Catch up, go on for `seconds`, and return the id of the next record."""

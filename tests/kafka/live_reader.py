@@ -20,7 +20,7 @@ class LiveReader:
 
     def __init__(self, bootstrap, topic, from_now=False):
         self.topic, self.messages, self.arrivals = topic, [], []
-        self._counts = Counter()
+        self.by_partition, self.by_key = Counter(), Counter()
         common = {"bootstrap.servers": bootstrap, "reconnect.backoff.max.ms": 500, "log_level": 0}
         self._admin = AdminClient(common)  # a consumer that is being polled starves other threads
         self._consumer = Consumer(
@@ -59,7 +59,8 @@ class LiveReader:
             if message is not None and not message.error():
                 self.arrivals.append(time.time())
                 self.messages.append(message)
-                self._counts[message.partition()] += 1
+                self.by_partition[message.partition()] += 1
+                self.by_key[message.key()] += 1
 
     def _assign_new_partitions(self, bounds_of=lambda place: (0, 0)):
         for number in range(self._assigned, self._width):
@@ -76,10 +77,6 @@ class LiveReader:
         """All topics are asked for, since a broker would create one that is named."""
         if described := self._admin.list_topics(timeout=5).topics.get(self.topic):
             self._width = len(described.partitions)
-
-    def has_read(self, counts):
-        """Whether each partition has given as many messages as `counts` says, or more."""
-        return all(self._counts[partition] >= count for partition, count in counts.items())
 
     def answers(self):
         """The values so far, parsed, in the order of their partitions and then of their arrival."""
