@@ -5,12 +5,12 @@ import numpy as np
 ROWS = 6000
 
 
-def _sample(paths, seed, shares=None):
+def _sample(paths, seed, shares=None, run=1):
     """Unit Gaussians around `paths` (classes, rows, 2), drawn by `shares` (classes, rows)."""
     rng, paths = np.random.default_rng(seed), np.array(paths)
     shares = np.ones(paths.shape[:2]) if shares is None else np.array(shares)
     bounds = np.cumsum(shares / shares.sum(axis=0), axis=0)[:-1]
-    labels = (rng.random(ROWS) > bounds).sum(axis=0)
+    labels = (rng.random(ROWS // run).repeat(run) > bounds).sum(axis=0)
     return paths[labels, np.arange(ROWS)] + rng.normal(size=(ROWS, 2)), labels.tolist()
 
 
@@ -40,9 +40,20 @@ def travel_overlapping(seed):
     return _sample([_path((0, 0), (10, 0)), _path((2, 0), (12, 0))], seed)
 
 
-def rotate(seed):
+def rotate(seed, run=1):
     angles = np.linspace(0, 4 * np.pi, ROWS) + np.arange(3)[:, None] * 2 * np.pi / 3
-    return _sample(4 * np.stack([np.cos(angles), np.sin(angles)], axis=2), seed)
+    return _sample(4 * np.stack([np.cos(angles), np.sin(angles)], axis=2), seed, run=run)
+
+
+def rotate_in_runs(seed):
+    return rotate(seed, run=10)
+
+
+def rotate_in_long_runs(seed):
+    """Every class comes at the start, but later one is often away while another takes its place."""
+    values, labels = rotate(seed, run=400)
+    first_values, first_labels = rotate(seed)
+    return np.vstack([first_values[:400], values[400:]]), first_labels[:400] + labels[400:]
 
 
 def cross(seed):
@@ -93,6 +104,8 @@ MOTIONS = {
     "travel": travel,
     "travel and overlap": travel_overlapping,
     "rotate": rotate,
+    "rotate, and come in runs of 10": rotate_in_runs,
+    "rotate, and come in runs of 400": rotate_in_long_runs,
     "cross each other's tracks": cross,
     "pass through each other": collide,
     "travel and halt": halt,

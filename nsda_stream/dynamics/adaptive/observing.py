@@ -54,4 +54,4 @@ def count_newest(
         move_baselines(plan, stats, scratch)
     if plan.follows and label < beliefs.classes:
         follow(plan, beliefs, scratch, label)
-        check_fit(plan, beliefs, stats, scratch)
+        check_fit(plan, stats, scratch)

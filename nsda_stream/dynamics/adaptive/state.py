@@ -256,9 +256,9 @@ class Statistics(Arena):
     shortfall: float = floats()
     misfit: float = floats()
     last_innovation: Floats = floats("width")
-    innovation_moments: Floats = floats(3)
-    last_surprise: Floats = floats("class_lanes")
-    class_moments: Floats = floats(3)
+    innovation_products: float = floats()  # of each with the one before
+    innovation_squares: float = floats()
+    innovation_rows: float = floats()
     drifted: float = floats()
     watched_rows: float = floats()
     watched_input: Floats = floats("features", 3)

@@ -33,7 +33,8 @@ _NEVER_NEGATIVE = {
     *("contrast_deviation", "contrast_errors", "followed_share", "component_mass"),
     *("component_rows", "pool_trials", "watched_rows", "pending_followed"),
     *("labelled_share", "answered_share", "alignment_var", "lateness", "judged_horizon", "step"),
-    *("follower_brier", "blind_brier", "base_rate_brier", "farthest_trial"),
+    *("follower_brier", "blind_brier", "base_rate_brier", "farthest_trial", "bound_slack"),
+    *("innovation_squares", "innovation_rows", "overtaken", "misfit", "drifted", "trial_repeats"),
 }
 _POSITIVE = {
     *("label_gap", "component_variance", "class_gain", "pending_horizon", "pending_leap"),

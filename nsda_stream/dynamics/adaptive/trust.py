@@ -5,7 +5,7 @@ labels the follower takes over only if all of these hold:
 
 - It was *skilled*: on labelled rows its Brier score was well below the base rates', also when it
   was run blind.
-- Its model *fits*: neither its innovations nor its classes are serially correlated.
+- Its model *fits*: its innovations are not serially correlated.
 - It is *needed*: the rows have drifted since the labels.
 
 Where labels do come, however few, the two answers' Brier scores on them outweigh all that.
@@ -23,7 +23,7 @@ from nsda_stream.jit.lanes import LANES, fma, load, splat, store, total
 
 # Each is a range over which the verdict turns from no to yes.
 _SKILLED = 0.55, 0.4  # the Brier score, as a share of the base rates'
-_INNOVATIONS_WHITE, _CLASSES_WHITE = (0.25, 0.15), (0.4, 0.25)  # correlation at lag 1
+_MISFIT = 0.15, 0.25  # the innovations' correlation at lag 1
 _DRIFTED = 0.2, 1.0  # standard errors beyond the greatest that chance would give
 # Log odds of the follower before any result: if unfit, if fit, and if fit and needed.
 _UNFIT, _FIT, _NEEDED = -7.0, -3.0, 4.0
@@ -131,7 +131,7 @@ def is_lost(stats: Statistics) -> bool:
 
 
 @lane_kernel
-def check_fit(plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch) -> None:
+def check_fit(plan: Plan, stats: Statistics, scratch: Scratch) -> None:
     """After the follower has taken the newest row. A misfit is remembered until labels come."""
     products = squares = splat(0.0)
     for at in range(0, plan.features, LANES):
@@ -139,29 +139,14 @@ def check_fit(plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch)
         products = fma(innovation, load(stats.last_innovation, at), products)
         squares = fma(innovation, innovation, squares)
         store(stats.last_innovation, at, innovation)
-    correlation = _correlate(stats.innovation_moments, total(products), total(squares))
-    fit = _ramp(correlation, _INNOVATIONS_WHITE)
-    products = squares = splat(0.0)
-    for at in range(0, beliefs.classes, LANES):
-        surprise = load(scratch.followed, at) - load(beliefs.followed_share, at)
-        products = fma(surprise, load(stats.last_surprise, at), products)
-        squares = fma(surprise, surprise, squares)
-        store(stats.last_surprise, at, surprise)
-    correlation = _correlate(stats.class_moments, total(products), total(squares) + 0.03)
-    fit *= _ramp(correlation, _CLASSES_WHITE)
-    stats.misfit = max(stats.misfit, 1 - fit)
-
-
-@lane_kernel
-def _correlate(moments: Floats, product: float, square: float) -> float:
-    """Add to `moments` (3,), the running sums of products, squares and rows. The correlation at
-    lag 1 that they show, less two standard errors while there are few."""
     kept = 1 - 1 / _CORRELATION_MEMORY
-    moments[0] = kept * moments[0] + product + 1e-30
-    moments[1] = kept * moments[1] + square + 1e-30
-    moments[2] = kept * moments[2] + 1
-    doubt = 2 / math.sqrt(moments[2]) - 2 / math.sqrt(_CORRELATION_MEMORY)
-    return float(moments[0] / moments[1] - doubt)
+    stats.innovation_products = kept * stats.innovation_products + total(products) + 1e-30
+    stats.innovation_squares = kept * stats.innovation_squares + total(squares) + 1e-30
+    stats.innovation_rows = kept * stats.innovation_rows + 1
+    # Two standard errors while there are few rows, and none once there are many.
+    doubt = 2 / math.sqrt(stats.innovation_rows) - 2 / math.sqrt(_CORRELATION_MEMORY)
+    correlation = stats.innovation_products / stats.innovation_squares - doubt
+    stats.misfit = max(stats.misfit, _ramp(correlation, _MISFIT))
 
 
 @lane_kernel
