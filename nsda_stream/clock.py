@@ -199,6 +199,13 @@ class Clock:
         value, dated, utc_offset = self.stamp_at(position)
         return date_of(value, utc_offset) if dated else value
 
+    def times_at(self, positions: Floats) -> np.ndarray[Any, Any]:
+        """`time_at` for each of `positions` (n,)."""
+        origin = self.origin or Stamp(0.0)
+        if origin.dated:
+            return np.array([self.time_at(position) for position in positions.tolist()])
+        return origin.value + positions * self._width(dated=False)
+
     def state(self) -> dict[str, Any]:
         origin = None if self.origin is None else list(self.origin)
         return {

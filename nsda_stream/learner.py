@@ -380,7 +380,7 @@ class Learner:
             order = [self.features.column_of[name] for name in features]
             mean, cov = mean[..., order], cov[..., order, :][..., order]
         return CentroidPath(
-            np.array([self.clock.time_at(position) for position in positions.tolist()]),
+            self.clock.times_at(positions),
             features,
             dict(zip(self.labels, mean, strict=True)),
             dict(zip(self.labels, cov, strict=True)),
