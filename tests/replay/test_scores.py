@@ -275,6 +275,7 @@ def test_simulated_streams_are_river_data_sets(kind):
 def test_the_demos_lead_comes_from_drift(tmp_path):
     demo = json.loads(nsda("demo", "--json").stdout)
     assert demo["accuracy"] > demo["compare"]["lda"]["accuracy"] + 0.05
+    assert demo["after_labels"]["scored"] == 4000 and demo["after_labels"]["accuracy"] > 0.92
     still = [x | {"label": y} for x, y in DriftingSensors(n_samples=3000, drift=0)]
     got = summary(write(tmp_path, as_text(still)), "--compare", "lda")
     assert got["compare"]["lda"]["accuracy"] > got["accuracy"] - 0.015

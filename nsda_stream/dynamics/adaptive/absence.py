@@ -8,7 +8,7 @@ from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, Lanes, fma, greatest, load, maximum, minimum, store
 
 _OVERDUE_ROWS = 100.0
-_LEAST_BOUND = 2.0  # in log odds, beside the log of the number of classes
+_LEAST_BOUND = 1.0  # in log odds, beside the log of the number of classes
 _FALSE_ALARMS, _BOUND_STEP = 0.005, 0.5
 
 

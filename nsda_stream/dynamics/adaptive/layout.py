@@ -129,6 +129,8 @@ class Layout:
             fleeting += [LDA + index, QDA + index] * (member.own_drift > _FLEETING_DRIFT)
             risky += [LDA + index, QDA + index] * (member.slope_drift > 0)
         plan.in_pool[np.ix_([FARTHEST_POOL, FARTHEST_POOL + OBSERVED_POOLS], fleeting)] = 0
+        # Where rows are observed, they say more of where the classes went than an old slope does.
+        plan.in_pool[FARTHEST_POOL + OBSERVED_POOLS, risky] = 0
         plan.inherited[:] = plan.in_pool
         plan.inherited[FAR_POOL:, fleeting + risky] = 0
         stats.weights[:] = plan.inherited * FIRST_WEIGHT_SUM / plan.active.sum()
