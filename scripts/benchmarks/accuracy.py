@@ -1,16 +1,9 @@
 """The default model beside its peers, where every row gets its label."""
 
-from statistics import fmean
-
-from measure import MODELS, print_table, score
+from measure import MODELS, print_table, score, with_mean
 from nsda_stream import NSDAClassifier
 from schedules import DELAY, late, prompt
 from streams import Collection, rivers_streams
-
-
-def _with_mean(lines: dict[str, list[float]], styles: list[str]) -> list[list[str]]:
-    lines["mean"] = [fmean(column) for column in zip(*lines.values(), strict=True)]
-    return [[name, *map(format, values, styles)] for name, values in lines.items()]
 
 
 def at_once(collection: Collection) -> None:
@@ -22,7 +15,7 @@ def at_once(collection: Collection) -> None:
         accuracies = [ours.accuracy, arf.accuracy, best.max(), ours.accuracy - best.max()]
         lines[f"{stream.name} ({best.idxmax()})"] = [*accuracies, ours.log_loss, arf.log_loss]
     header = ["Stream (best peer)", "nsda", "arf", "Best peer", "Lead", "Log loss", "arf's"]
-    print_table("Labels at once", header, _with_mean(lines, [*[".2f"] * 3, "+.2f", ".3f", ".3f"]))
+    print_table("Labels at once", header, with_mean(lines, [*[".2f"] * 3, "+.2f", ".3f", ".3f"]))
 
 
 def delayed(collection: Collection) -> None:
@@ -34,9 +27,7 @@ def delayed(collection: Collection) -> None:
         accuracies = [each.accuracy for each in (ours, blind, untimed, arf)]
         lines[stream.name] = [*accuracies, ours.log_loss, arf.log_loss]
     header = ["Stream", "nsda", "Not observing", "Nor given t", "arf", "Log loss", "arf's"]
-    print_table(
-        f"Labels {DELAY} rows late", header, _with_mean(lines, [*[".2f"] * 4, ".3f", ".3f"])
-    )
+    print_table(f"Labels {DELAY} rows late", header, with_mean(lines, [*[".2f"] * 4, ".3f", ".3f"]))
 
 
 def on_rivers_streams(_: Collection) -> None:
@@ -45,4 +36,4 @@ def on_rivers_streams(_: Collection) -> None:
         stream.name: [score(MODELS[name](), stream, prompt(stream)).accuracy for name in models]
         for stream in rivers_streams()
     }
-    print_table("River's streams", ["Stream", *models], _with_mean(lines, [".2f"] * len(models)))
+    print_table("River's streams", ["Stream", *models], with_mean(lines, [".2f"] * len(models)))

@@ -1,11 +1,13 @@
 """The default model where labels are scarce, stop, or come when they really came."""
 
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from measure import MODELS, Score, print_table, score
+import picture
+from measure import MODELS, Score, print_table, score, with_mean
 from nsda_stream import NSDAClassifier
 from schedules import SCHEDULES, prompt, start
 from streams import Collection, Stream
@@ -20,28 +22,36 @@ def _ours(stream: Stream, schedule: str, **options: bool) -> Score:
     return score(NSDAClassifier(), stream, SCHEDULES[schedule](stream), **options)
 
 
-def _against_peers(collection: Collection, schedule: str) -> None:
-    peers = collection.peers.query("schedule == @schedule and not peer.str.startswith('nsda')")
-    lines, figures = [], []
-    for stream in collection.under(schedule):
-        theirs = peers[peers.stream == stream.name]
-        best = theirs.loc[theirs.accuracy.idxmax()]
-        scores = [_ours(stream, schedule, **way) for way in _WAYS]
-        accuracies = [*(each.accuracy for each in scores), best.accuracy]
-        figures.append([*accuracies, scores[0].log_loss, theirs.log_loss.min()])
-        lines.append(f"{stream.name} ({best.peer})")
-    styles = [*[".1f"] * 4, ".3f", ".3f"]
-    rows = [
-        [name, *(format(*pair).replace("nan", "") for pair in zip(values, styles, strict=True))]
-        for name, values in zip([*lines, "mean"], [*figures, np.mean(figures, 0)], strict=True)
-    ]
-    header = ["Stream (best peer)", "nsda", "Not observing", "Not given t", "Best peer"]
-    print_table(f"Schedule `{schedule}`", [*header, "Log loss", "Peers' least"], rows)
+def _beside_peers(stream: Stream, schedule: str, peers: pd.DataFrame) -> dict[str, Any]:
+    theirs = peers[(peers.stream == stream.name) & (peers.schedule == schedule)]
+    best = theirs.loc[theirs.accuracy.idxmax()]
+    ours, blind, untimed = (_ours(stream, schedule, **way) for way in _WAYS)
+    return {
+        "nsda": ours.accuracy,
+        "Not observing": blind.accuracy,
+        "Not given t": untimed.accuracy,
+        "Best peer": best.accuracy,
+        "Log loss": ours.log_loss,
+        "Peers' least": theirs.log_loss.min(),
+        "peer": best.peer,
+    }
 
 
 def against_peers(collection: Collection) -> None:
+    """Also draws docs/figures/schedules.png."""
+    peers, results = collection.peers[~collection.peers.peer.str.startswith("nsda")], {}
+    styles = [*[".1f"] * 4, ".3f", ".3f"]
     for schedule in ("scarce", "stop", "start", "real"):
-        _against_peers(collection, schedule)
+        streams = collection.under(schedule)
+        table = pd.DataFrame.from_dict(
+            {each.name: _beside_peers(each, schedule, peers) for each in streams}, orient="index"
+        )
+        names = [f"{name} ({peer})" for name, peer in table.pop("peer").items()]
+        lines = dict(zip(names, table.to_numpy().tolist(), strict=True))
+        header = ["Stream (best peer)", *table]
+        print_table(f"Schedule `{schedule}`", header, with_mean(lines, styles))
+        results[schedule] = streams[-1], table
+    picture.draw(results)
 
 
 def from_other_rows(collection: Collection) -> None:

@@ -82,6 +82,15 @@ def score(model: Any, stream: Stream, schedule: Schedule, **options: bool) -> Sc
     )
 
 
+def with_mean(lines: dict[str, list[float]], styles: list[str]) -> list[list[str]]:
+    """Named rows of figures and then their means, as text in the columns' `styles`."""
+    lines = lines | {"mean": [fmean(column) for column in zip(*lines.values(), strict=True)]}
+    return [
+        [name, *(text.replace("nan", "") for text in map(format, values, styles))]
+        for name, values in lines.items()
+    ]
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n### {title}\n")
     for row in chain([header, ["---", *["---:"] * (len(header) - 1)]], rows):
