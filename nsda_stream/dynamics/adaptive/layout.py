@@ -51,7 +51,7 @@ _QUADRATIC_CELLS = (1_000_000, 16_000)
 _FOLLOWER_CELLS = 20_000  # likewise
 _RESERVOIR_CELLS, _PENDING_CELLS, _FEWEST_ROWS = 2**17, 2**18, 64
 _MOST_RESERVOIR, _MOST_PENDING = 512, 4096
-_FLEETING_DRIFT = 0.01  # a filter with more own drift than this has forgotten within 100 rows
+_FLEETING_DRIFT = 0.01  # a filter with more drift than this has forgotten within 100 rows
 
 
 def _active_experts(
@@ -126,8 +126,9 @@ class Layout:
         # What these know is soon out of date, and a few lucky trials would say otherwise.
         fleeting, risky = [RECENCY, RECENT_CATEGORIES], []
         for index, member in enumerate(recipe.members):
-            fleeting += [LDA + index, QDA + index] * (member.own_drift > _FLEETING_DRIFT)
-            risky += [LDA + index, QDA + index] * (member.slope_drift > 0)
+            heads = [LDA + index, QDA + index]
+            fleeting += heads * (member.own_drift + member.shared_drift > _FLEETING_DRIFT)
+            risky += heads * (member.slope_drift > 0)
         plan.in_pool[np.ix_([FARTHEST_POOL, FARTHEST_POOL + OBSERVED_POOLS], fleeting)] = 0
         # Where rows are observed, they say more of where the classes went than an old slope does.
         plan.in_pool[FARTHEST_POOL + OBSERVED_POOLS, risky] = 0
