@@ -209,9 +209,9 @@ def main():
     horizons, runs = options.horizons, options.runs
     some = [horizon for horizon in horizons if horizon in (4, 6, 10)]
     with ProcessPoolExecutor(options.jobs) as pool:
-        errors = experiment(pool, "10 samples a class a step", MAIN, horizons, 10, runs)
+        errors = experiment(pool, "10 rows per class and step", MAIN, horizons, 10, runs)
         save_figure(options.figures / "linear-errors.png", lambda axes: draw_errors(axes, errors))
-        experiment(pool, "2 samples a class a step", SPARSE, some, 2, runs)
+        experiment(pool, "2 rows per class and step", SPARSE, some, 2, runs)
         experiment(pool, "Time labels hidden, true parameters", HIDDEN, some, 10, runs)
 
 
