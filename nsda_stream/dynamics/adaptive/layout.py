@@ -39,7 +39,6 @@ from nsda_stream.dynamics.adaptive.state import (
     Statistics,
 )
 from nsda_stream.dynamics.adaptive.terms import most_terms
-from nsda_stream.dynamics.adaptive.timing import MOST_STEPS
 from nsda_stream.dynamics.codes import Codes
 from nsda_stream.dynamics.protocol import Names, Settings
 from nsda_stream.jit.arena import Arena, Sizes, aligned_zeros
@@ -51,6 +50,7 @@ _QUADRATIC_CELLS = (1_000_000, 16_000)
 _FOLLOWER_CELLS = 20_000  # likewise
 _RESERVOIR_CELLS, _PENDING_CELLS, _FEWEST_ROWS = 2**17, 2**18, 64
 _MOST_RESERVOIR, _MOST_PENDING = 512, 4096
+_UNTRIED_FORECAST = 32.0  # the steps that a model looks ahead if it makes no trials
 _FLEETING_DRIFT = 0.01  # a filter with more drift than this has forgotten within 100 rows
 
 
@@ -137,8 +137,8 @@ class Layout:
         stats.weights[:] = plan.inherited * FIRST_WEIGHT_SUM / plan.active.sum()
         experts = np.arange(EXPERT_LANES)
         stats.weight_cov[:, experts, experts] = FIRST_WEIGHT_VAR * plan.in_pool
-        if not recipe.learns_horizon:  # its filter's own forecast is all that it has
-            stats.farthest_trial = MOST_STEPS
+        if not recipe.learns_horizon:
+            stats.farthest_trial = _UNTRIED_FORECAST
 
     def _fill_plan(
         self, recipe: Recipe, settings: Settings, features: int, labels: Names, active: list[int]
