@@ -191,6 +191,68 @@ def test_a_feature_that_only_counts_costs_nothing_between_scarce_labels(directio
     assert counting > plain - 0.02
 
 
+def test_a_feature_that_rises_with_a_sorted_label_is_no_counter():
+    labels = np.repeat(range(30), 30)
+    frame = pd.DataFrame({"size": np.random.default_rng(0).normal(10 * labels)})
+    model = NSDAClassifier()
+    model.learn_many(frame, labels)
+    assert (model.predict_many(frame) == labels).mean() > 0.95
+
+
+def test_one_label_that_is_overtaken_leaves_no_lasting_bias():
+    values, labels = blobs(rows=3000, classes=2, apart=1.5)
+    due = list(range(1, 3001))
+    in_order = answers(values, labels, due)[2000:]
+    due[500] += 3
+    overtaken = answers(values, labels, due)[2000:]
+    assert log_loss(overtaken, labels[2000:]) < log_loss(in_order, labels[2000:]) + 0.005
+
+
+@pytest.mark.parametrize("times", ["even", "uneven", "daily"])
+def test_rows_count_once_where_more_wait_than_the_model_holds(times):
+    values, labels = blobs(rows=4000, classes=10)
+    gaps = {"even": np.ones(4000), "uneven": np.random.default_rng(0).exponential(size=4000)}
+    t = gaps[times].cumsum() if times in gaps else np.arange(4000) // 2500
+    model, rows = NSDAClassifier(), as_dicts(values)
+    for row in range(4000):
+        if row < 200:
+            model.learn_one(rows[row], labels[row], t=t[row])
+            continue
+        model.observe_one(rows[row], t=t[row])
+        if (known := row - 1500) >= 200:
+            model.learn_one(rows[known], labels[known], t=t[known])
+    stats = model._learner.tracker._layout.stats
+    assert len(stats.pending_key) < 1500
+    assert 3990 < stats.baseline_rows.max() <= 4000 and stats.overtaken < 0.01
+
+
+@pytest.mark.parametrize("new", [{"c": 1.5}, {"site": "north"}])
+def test_a_new_column_does_not_hide_the_rows_that_wait(new):
+    values, labels = blobs(rows=200)
+    model, frame = NSDAClassifier(), pd.DataFrame(values)
+    model.learn_many(frame[:100], labels[:100], t=np.arange(100))
+    wider = frame[100:].assign(**new)
+    model.observe_many(wider, t=np.arange(100, 200))
+    model.learn_many(wider, labels[100:], t=np.arange(100, 200))
+    stats = model._learner.tracker._layout.stats
+    assert (stats.step, stats.pending_used) == (200, 0)
+
+
+@pytest.mark.parametrize("delay", [0, 300])
+def test_a_wrong_date_is_got_over_while_rows_wait(delay):
+    values, labels = motions.rotate(0)
+    model, rows, right = NSDAClassifier(), as_dicts(values), []
+    times = [10**7 if row == 1000 else row for row in range(3000)]
+    for row, t in enumerate(times):
+        if row > 2000:
+            right.append(model.predict_one(rows[row], t=t) == labels[row])
+        if delay or row == 100:
+            model.observe_one(rows[row], t=t)
+        if (known := row - delay) >= 0 and known != 100:
+            model.learn_one(rows[known], labels[known], t=times[known])
+    assert np.mean(right) > 0.97
+
+
 def test_a_snapshot_in_mid_wait_goes_on_exactly_and_stays_bounded():
     rows, labels = zip(*datasets.DriftingSensors(12_000), strict=True)
     model, frame = NSDAClassifier(), pd.DataFrame(rows)

@@ -59,10 +59,10 @@ def count_answer(beliefs: Beliefs, stats: Statistics, scratch: Scratch) -> None:
 
 
 @lane_kernel
-def count_late_label(beliefs: Beliefs, stats: Statistics, label: int, lateness: float) -> None:
-    """For an observed row's label, which came `lateness` steps behind the newest label."""
-    stats.late_labels += 1
-    gain = 1 / min(stats.late_labels, _ORDER_MEMORY)
+def count_arrival(beliefs: Beliefs, stats: Statistics, label: int, lateness: float) -> None:
+    """For each label, which came `lateness` steps behind the newest one."""
+    stats.counted_labels += 1
+    gain = 1 / min(stats.counted_labels, _ORDER_MEMORY)
     stats.lateness += gain * (lateness + 1e-30 - stats.lateness)
     stats.overtaken += gain * ((lateness > 0) + 1e-30 - stats.overtaken)
     for at in range(0, beliefs.classes, LANES):

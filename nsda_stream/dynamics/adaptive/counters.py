@@ -9,7 +9,7 @@ import math
 
 from nsda_stream.arrays import Floats
 from nsda_stream.dynamics.adaptive.outliers import SET_ASIDE
-from nsda_stream.dynamics.adaptive.state import Plan, Statistics
+from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 
 _LEAST_MOVES = 16
@@ -19,11 +19,15 @@ _SCALE = 2.0**-40  # so that the sum stays finite
 
 
 @lane_kernel
-def watch_for_counters(plan: Plan, stats: Statistics, raw: Floats, label: int) -> None:
+def watch_for_counters(
+    plan: Plan, beliefs: Beliefs, stats: Statistics, raw: Floats, label: int
+) -> None:
     """For each labelled row that comes in order. Only those that change the label count."""
     if label == stats.last_class:
         return
     stats.last_class = label
+    # In a table that is sorted by label, a feature may rightly rise once with each class.
+    least_moves = max(_LEAST_MOVES, 2 * beliefs.classes)
     for feature in range(plan.features):
         value, moves = raw[feature] * _SCALE, stats.counter_moves[feature]
         if math.isnan(value) or (moves > 0 and value == stats.counter_last[feature]):
@@ -35,7 +39,7 @@ def watch_for_counters(plan: Plan, stats: Statistics, raw: Floats, label: int) -
         stats.counter_rises[feature] += change > 0
         stats.counter_last[feature], stats.counter_moves[feature] = value, moves + 1
         net = abs(value - stats.counter_first[feature])
-        counts = moves >= _LEAST_MOVES and net > _LEAST_DIRECTNESS * stats.counter_path[feature]
+        counts = moves >= least_moves and net > _LEAST_DIRECTNESS * stats.counter_path[feature]
         counts &= abs(2 * stats.counter_rises[feature] - moves) > _LEAST_AGREEMENT * moves
         if counts and not stats.is_counter[feature]:
             stats.restart[feature] = stats.must_restart = SET_ASIDE

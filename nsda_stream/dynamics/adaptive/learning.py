@@ -5,7 +5,7 @@ from nsda_stream.dynamics.adaptive.absence import learn_bound
 from nsda_stream.dynamics.adaptive.additive import learn_curves, learn_line
 from nsda_stream.dynamics.adaptive.arenas import open_arenas
 from nsda_stream.dynamics.adaptive.categories import learn_categories, watch_for_gaps
-from nsda_stream.dynamics.adaptive.censoring import count_late_label, learn_alignment
+from nsda_stream.dynamics.adaptive.censoring import count_arrival, learn_alignment
 from nsda_stream.dynamics.adaptive.centroids import learn_centroid, score_centroids
 from nsda_stream.dynamics.adaptive.contrasts import learn_contrasts
 from nsda_stream.dynamics.adaptive.counters import watch_for_counters
@@ -35,6 +35,8 @@ from nsda_stream.dynamics.adaptive.pending import (
     find_pending,
     recall_opinions,
     release,
+    step_of_evicted,
+    was_evicted,
 )
 from nsda_stream.dynamics.adaptive.pooling import learn_weights, pool
 from nsda_stream.dynamics.adaptive.priors import count_label
@@ -57,6 +59,7 @@ from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, load, store
 
 _LATENESS_THAT_HALVES = 200.0
+_FOUND_GAIN = 0.002
 _LARGEST_STEP_WEIGHT = 4.0  # a gradient step does not scale as a count does
 
 
@@ -64,10 +67,14 @@ _LARGEST_STEP_WEIGHT = 4.0  # a gradient step does not scale as a count does
 def learn(memory: Floats, raw: Floats, label: int, position: float, weight: float) -> bool:
     """Returns whether a feature must restart or the table of terms must grow."""
     plan, beliefs, stats, scratch = open_arenas(memory)
-    slot, leap = find_pending(stats, raw, position), steps_ahead(stats, position)
-    is_newest = slot == NOT_PENDING and leap > 0
-    step = stats.step + leap if slot == NOT_PENDING else stats.pending_step[slot]
-    horizon = stats.step - beliefs.step + leap if slot == NOT_PENDING else step - beliefs.step
+    slot, leap = find_pending(plan, stats, raw, position), steps_ahead(stats, position)
+    was_observed = slot != NOT_PENDING or was_evicted(stats, position)
+    is_newest = leap > 0 and not was_observed
+    step, horizon = stats.step + leap, stats.step - beliefs.step + leap
+    if was_observed:
+        is_held = slot != NOT_PENDING
+        step = stats.pending_step[slot] if is_held else step_of_evicted(beliefs, stats, position)
+        horizon = step - beliefs.step
     weight = min(max(weight, 1e-9), 1e6)
     # The long memories take a late row in full. To the others it says less of the present.
     lasting_weight = min(weight, _LARGEST_STEP_WEIGHT)
@@ -78,11 +85,8 @@ def learn(memory: Floats, raw: Floats, label: int, position: float, weight: floa
     scratch.is_scored = 0
     if label < beliefs.classes and beliefs.classes > 1:
         _learn_from_errors(plan, beliefs, stats, scratch, label, min(weight, _LARGEST_STEP_WEIGHT))
-        if slot != NOT_PENDING and label < stats.pending_classes[slot]:
-            recall_opinions(plan, beliefs, stats, scratch, slot)
-            then, leap_then = stats.pending_horizon[slot], stats.pending_leap[slot]
-            _judge_answer(plan, beliefs, stats, scratch, label, lasting_weight, then, leap_then)
-            learn_alignment(beliefs, stats, scratch, label)
+        if slot != NOT_PENDING:
+            _judge_held_answer(plan, beliefs, stats, scratch, label, lasting_weight, slot)
         elif is_newest and (plan.follows or horizon > 1):
             _judge_answer(plan, beliefs, stats, scratch, label, lasting_weight, horizon, leap)
     if is_newest:
@@ -91,18 +95,17 @@ def learn(memory: Floats, raw: Floats, label: int, position: float, weight: floa
         if plan.follows and label < beliefs.classes:
             follow_late(plan, beliefs, scratch, label, stats.step - step)
         release(plan, beliefs, stats, slot)
-    if not is_newest and stats.observed_rows:
-        count_late_label(beliefs, stats, label, max(-horizon, 0.0))
+    if stats.observed_rows:
+        stats.late_labels += was_observed
+        stats.found_share += _FOUND_GAIN * ((slot != NOT_PENDING) + 1e-30 - stats.found_share)
+        count_arrival(beliefs, stats, label, max(-horizon, 0.0))
     steps = filter_steps(stats, horizon)
     _screen(plan, beliefs, stats, scratch, raw, label, weight, steps, steps != ahead)
-    # A late row that may have been observed has had its say about the clock.
-    if is_newest or (slot == NOT_PENDING and stats.pending_used == 0):
+    if not was_observed:  # or it has had its say about the clock
         note_time(stats, position, leap)
     if horizon > 0:
-        watch_for_counters(plan, stats, raw, label)
-        note_label_gap(stats, horizon if stats.step > beliefs.step else 1.0)
-        beliefs.step, stats.step = step, max(step, stats.step)
-        stats.latest_labelled = max(position, stats.latest_labelled) if stats.rows else position
+        watch_for_counters(plan, beliefs, stats, raw, label)
+        _advance_to_label(beliefs, stats, position, step, horizon)
     track_scales(plan, beliefs, stats, scratch, max(beliefs.classes, label + 1))
     _learn_places(plan, beliefs, stats, scratch, label, weight, steps)
     if plan.active[NETWORK]:
@@ -121,6 +124,16 @@ def learn(memory: Floats, raw: Floats, label: int, position: float, weight: floa
 
 
 @lane_kernel
+def _advance_to_label(
+    beliefs: Beliefs, stats: Statistics, position: float, step: float, horizon: float
+) -> None:
+    note_label_gap(stats, horizon if stats.step > beliefs.step else 1.0)
+    beliefs.step, stats.step = step, max(step, stats.step)
+    position = min(position, stats.latest)  # the clock may since have gone back from a wrong date
+    stats.latest_labelled = max(position, stats.latest_labelled) if stats.rows else position
+
+
+@lane_kernel
 def _learn_from_errors(
     plan: Plan, beliefs: Beliefs, stats: Statistics, scratch: Scratch, label: int, weight: float
 ) -> None:
@@ -136,6 +149,23 @@ def _learn_from_errors(
         learn_line(plan, beliefs, scratch, label, weight)
     if plan.active[CONTRASTS] and scratch.has_context:
         learn_contrasts(plan, beliefs, stats, scratch, label, weight)
+
+
+@lane_kernel
+def _judge_held_answer(
+    plan: Plan,
+    beliefs: Beliefs,
+    stats: Statistics,
+    scratch: Scratch,
+    label: int,
+    weight: float,
+    slot: int,
+) -> None:
+    if label < stats.pending_classes[slot]:
+        recall_opinions(plan, beliefs, stats, scratch, slot)
+        horizon, leap = stats.pending_horizon[slot], stats.pending_leap[slot]
+        _judge_answer(plan, beliefs, stats, scratch, label, weight, horizon, leap)
+        learn_alignment(beliefs, stats, scratch, label)
 
 
 @lane_kernel

@@ -265,9 +265,10 @@ class Statistics(Arena):
     watched_doubt: Floats = floats(3)
 
     # censoring.py
+    counted_labels: int = ints()  # since the first row was observed
     late_labels: int = ints()  # of rows that were observed
     lateness: float = floats()
-    overtaken: float = floats()  # the share of those labels
+    overtaken: float = floats()  # the share of the recent labels
     labelled_share: Floats = floats("class_lanes")
     answered_share: Floats = floats("class_lanes")
     alignment_strength: float = floats(fill=0.5)
@@ -275,8 +276,13 @@ class Statistics(Arena):
 
     # pending.py
     pending_used: int = ints()
+    newest_held: float = floats(fill=-FAR)  # a position
+    newest_evicted: float = floats(fill=-FAR)
+    found_share: float = floats()  # of the recent labels, those whose row was in the table
     pending_position: Floats = floats("pending")
     pending_key: Ints = ints("pending")
+    pending_numbers: Ints = ints("pending")  # how many went into the key
+    pending_categories: Ints = ints("pending")
     pending_step: Floats = floats("pending")
     pending_horizon: Floats = floats("pending")
     pending_leap: Floats = floats("pending")

@@ -34,7 +34,7 @@ def _answer(memory: Floats, raw: Floats, position: float, past: bool) -> int:
     leap = steps_ahead(stats, position)
     is_newest = leap > 0 and not past
     horizon = max(stats.step - beliefs.step + leap, 1.0)
-    slot = NOT_PENDING if is_newest else find_pending(stats, raw, position)
+    slot = NOT_PENDING if is_newest else find_pending(plan, stats, raw, position)
     ahead = PAST if past else forecast_steps(stats, horizon)
     score(plan, beliefs, stats, scratch, raw, ahead, is_newest, slot)
     if is_newest:

@@ -188,6 +188,8 @@ def _check_indices(layout: Layout, classes: int) -> None:
         ("next_chunk", stats.next_chunk, chunks - 1),
         ("reservoir_class", stats.reservoir_class, classes - 1),
         ("reservoir_used", stats.reservoir_used, len(stats.reservoir_class)),
+        ("pending_numbers", stats.pending_numbers, layout.plan.features),
+        ("pending_categories", stats.pending_categories, len(layout.scratch.code)),
         ("restart", stats.restart, 0),
         ("must_grow", stats.must_grow, 0),
         ("entry_row", stats.entry_row, stats.rows),

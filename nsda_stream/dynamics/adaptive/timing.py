@@ -83,6 +83,7 @@ def _watch_for_strays(stats: Statistics, position: float, ahead: float) -> None:
         stats.strays, stats.last_gap, stats.latest = 0, 0.0, position
         if stats.ticks == 0:
             stats.typical_gap = 0.0
+        stats.newest_evicted = min(stats.newest_evicted, position)
         stats.latest_labelled = min(stats.latest_labelled, position)
         for entry in range(len(stats.journal_position)):
             stats.journal_position[entry] = min(stats.journal_position[entry], position)

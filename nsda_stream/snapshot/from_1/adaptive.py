@@ -34,7 +34,8 @@ _NEW_STATISTICS = [
     *("watched_doubt", "pending_used", "pending_position", "pending_key", "pending_step"),
     *("pending_horizon", "pending_leap", "pending_classes", "pending_followed"),
     *("pending_opinions", "pending_contrast", "label_gap", "next_trial", "freezes"),
-    *("last_trial_class", "trial_repeats", "counter_rises"),
+    *("newest_held", "newest_evicted", "found_share", "pending_numbers", "pending_categories"),
+    *("counted_labels", "last_trial_class", "trial_repeats", "counter_rises"),
 ]
 _NEW_WEIGHT_VAR = 1e-4
 
