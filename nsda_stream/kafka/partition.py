@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 STEPS_IN_A_NOTE = 32  # Kafka allows 4 KiB of metadata
 _SNAPSHOT_SHARE = 0.1  # of the time, at most
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly over an interval, however many
 _REGISTRY_SHARE = 0.1  # of the time, at most, on a registry that does not answer
 _DEAD_LETTER_NOTICE_EVERY = 60.0
 _UNLABELLED_NOTICE_AFTER = 200  # records
@@ -121,7 +122,9 @@ class Partition:
         self._adopt_recipe()
         self.progress.phase = "running"
         self.refresh_counts()
-        self._snapshot_at = time.monotonic() + self._settings.snapshot_every
+        # Partitions that start together would otherwise all hold up the same few commits.
+        share = 1 - self.number * _GOLDEN_RATIO % 1
+        self._snapshot_at = time.monotonic() + share * self._settings.snapshot_every
         log.info("%s: running from offset %d", self._name, self._mark.offset)
 
     def _adopt_recipe(self) -> None:
