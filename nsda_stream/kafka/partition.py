@@ -212,8 +212,10 @@ class Partition:
             self._order = [step for step in self._order if step > passed]
             self._may_answer = not self._has_lost_state  # once this work is committed
             cost = self._snapshot_cost + self._models.packing_seconds
-            pause = max(self._settings.snapshot_every, cost / _SNAPSHOT_SHARE)
-            self._snapshot_at = self._snapshot_began + pause
+            if self._snapshot_began >= self._snapshot_at:  # an early one leaves its turn as it is
+                self._snapshot_at = self._snapshot_began + self._settings.snapshot_every
+            rested_at = self._snapshot_began + cost / _SNAPSHOT_SHARE
+            self._snapshot_at = max(self._snapshot_at, rested_at)
         return checkpoint
 
     def _begin_snapshot(self) -> None:

@@ -168,6 +168,17 @@ def test_a_restore_that_keeps_failing_shows_as_a_warning_until_it_succeeds(pipel
     assert service.service.status()["warnings"] == []
 
 
+def test_partitions_that_start_together_take_turns_at_their_snapshots(pipeline):
+    """Partition 0 waits a whole interval for its turn, and partition 21 a fiftieth of one."""
+    pipeline.widen_input(22)
+    service = pipeline.serve_here(snapshot_every=200)
+    service.wait_until(lambda status: status["snapshots"] == 22)
+    for number in (0, 21):
+        pipeline.send(STREAM[:5], number)
+    service.wait_until(lambda status: status["snapshots"] == 23)
+    assert [pipeline.snapshot(number)[0].mark.offset for number in (0, 21)] == [0, 5]
+
+
 def test_an_idle_partition_is_snapshotted_once_and_old_chunks_go(pipeline):
     service = pipeline.serve_here(snapshot_every=2)
     service.wait_until(lambda status: status["snapshots"])
