@@ -33,6 +33,12 @@ LONGEST_FAULT = 120  # seconds, which only sizes the devices' streams
 BROKER_FREEZE = 20
 
 
+def stop_gently(instance: Process) -> None:
+    """One that is still loading has no handler for SIGTERM, and would not exit with 0."""
+    instance.wait_for_output("joining the group")
+    instance.stop()
+
+
 class Run:
     """The cluster, the instances and the traffic. Each fault ends with all of them running."""
 
@@ -97,7 +103,7 @@ class Run:
 
     def stop_instance(self) -> None:
         number = self.random.randrange(2)
-        self.instances[number].stop()
+        stop_gently(self.instances[number])
         time.sleep(self.random.uniform(0, 10))
         self.instances[number] = self.start_instance(number)
 
@@ -129,7 +135,7 @@ class Run:
         self.writer.stop()
         self.catch_up()
         for instance in self.instances:
-            instance.stop()
+            stop_gently(instance)
         time.sleep(3)
 
     def devices_that_differ(self) -> list[str]:
