@@ -16,4 +16,6 @@ for record in records[100::7]:
 random_walk = dynamics.Nonlinear(transition=lambda z, k: z, Q=0.1, R=25, mean0=20, cov0=4)
 for drift in (dynamics.Adaptive(), dynamics.Linear(), random_walk):
     for revisions in (False, True):
-        Engine(NSDAClassifier(drift), revisions=revisions).process(batch)
+        Engine(model := NSDAClassifier(drift), revisions=revisions).process(batch)
+    reading, _ = next(iter(DriftingSensors()))
+    model.observe_one(reading)
