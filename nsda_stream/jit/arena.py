@@ -7,9 +7,10 @@ The buffer starts with a header of 64-bit words, in the order of the fields: a n
 an array's offset followed by its shape. The arrays follow, each on a cache line of its own.
 """
 
+import functools
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -25,7 +26,7 @@ from numba.extending import (
 )
 from numba.np.arrayobj import populate_array
 
-from nsda_stream.arrays import Floats
+from nsda_stream.arrays import Floats, Ints
 from nsda_stream.jit.lanes import LANES, padded
 
 Sizes = Mapping[str, int]
@@ -85,25 +86,18 @@ class Arena:
 
     @classmethod
     def words(cls, sizes: Sizes) -> int:
-        arrays = (field.shape(sizes) for field in cls.fields.values() if field.axes)
-        return cls.header_words + sum(padded(math.prod(shape)) for shape in arrays)
+        return _place(cls, tuple(sizes.items())).words
 
     def __init__(self, buffer: Floats, sizes: Sizes) -> None:
         """Lay the fields out in `buffer`, which holds `words(sizes)` zeros, and fill them."""
+        placement = _place(type(self), tuple(sizes.items()))
         self.buffer = buffer
         self.headers: dict[type, Any] = {np.float64: buffer, np.int64: buffer.view(np.int64)}
-        offset = self.header_words
-        for name, field in self.fields.items():
-            if not field.axes:
-                setattr(self, name, field.fill)
-                continue
-            shape = field.shape(sizes)
-            self.headers[np.int64][field.slot : field.slot + 1 + len(shape)] = offset, *shape
-            array = self.headers[field.dtype][offset : offset + math.prod(shape)].reshape(shape)
+        self.headers[np.int64][: self.header_words] = placement.header
+        for name, field, span, shape in placement.arrays:
+            array = vars(self)[name] = self.headers[field.dtype][span].reshape(shape)
             if field.fill:
                 array.fill(field.fill)
-            setattr(self, name, array)
-            offset += padded(array.size)
 
     def values(self) -> dict[str, Any]:
         """The fields by name; the arrays are views."""
@@ -123,6 +117,27 @@ class Arena:
             else:
                 overlap = tuple(map(slice, map(min, source.shape, target.shape)))
                 target[overlap] = source[overlap]
+
+
+class _Placement(NamedTuple):
+    header: Ints
+    arrays: list[tuple[str, Field, slice, tuple[int, ...]]]
+    words: int
+
+
+@functools.lru_cache(maxsize=256)  # a service opens thousands of models of a few sizes
+def _place(arena: type[Arena], sizes: tuple[tuple[str, int], ...]) -> _Placement:
+    header, size_of = np.zeros(arena.header_words, np.int64), dict(sizes)
+    arrays, offset = [], arena.header_words
+    for name, field in arena.fields.items():
+        if not field.axes:
+            header.view(field.dtype)[field.slot] = field.fill
+            continue
+        shape = field.shape(size_of)
+        header[field.slot : field.slot + 1 + len(shape)] = offset, *shape
+        arrays.append((name, field, slice(offset, offset + math.prod(shape)), shape))
+        offset += padded(math.prod(shape))
+    return _Placement(header, arrays, offset)
 
 
 class _ArenaType(types.Type):

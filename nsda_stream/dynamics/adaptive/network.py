@@ -5,6 +5,7 @@ each new row together with rows drawn from a reservoir (experience replay), whic
 taught the whole stream shuffled. It has one layer of rectified units, and a linear path beside it.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -33,6 +34,7 @@ _LARGEST_BALANCE = 4.0
 _NEGLIGIBLE_ERROR = 1e-2
 
 
+@functools.lru_cache(maxsize=8)
 def first_weights(features: int) -> Floats:
     """(1 + features, HIDDEN): the units' biases, and then their weights on each feature.
 

@@ -167,6 +167,10 @@ def _put(arena: Arena, name: str, value: Any, places: Mapping[str, Ints]) -> Non
     if not axes:
         setattr(arena, name, value)
         return
+    is_placed = any(axis is BY_EXPERT or axis in places for axis in axes)
+    if not is_placed and np.shape(value) == target.shape:
+        target[...] = value
+        return
     indices = [
         places.get("experts" if axis is BY_EXPERT else str(axis), np.arange(size))[:size]
         for axis, size in zip(axes, target.shape, strict=True)
