@@ -1,7 +1,6 @@
 """Restores partitions on a thread of its own, while the others go on answering."""
 
 import concurrent.futures
-import logging
 import queue
 import time
 from collections.abc import Iterable, Iterator
@@ -24,11 +23,8 @@ from nsda_stream.kafka.state import StateLog
 from nsda_stream.kafka.state_reader import StateReader
 from nsda_stream.kafka.workarounds import close_consumer, close_producer, in_background
 
-log = logging.getLogger(__name__)
-
 _OFFSET_WAIT_MS = 500
 _PATIENCE_MS = 15_000  # the client can drop a request; after this the restore starts again
-_NOTICE_AFTER = 15.0
 _FENCED_AT_ONCE = 16
 
 
@@ -92,19 +88,19 @@ class Restorer:
         notes = self._last_notes()
         self._end_old_transactions({number: notes[number] for number in waiting if number in notes})
         standings: dict[int, Standing] = {}
-        notice_at = time.monotonic() + _NOTICE_AFTER
+        progress, progress_at = None, time.monotonic()
         while self.numbers and (waiting or reader.unfinished):
             if stable := self._stable_offsets(waiting):
                 standings |= self._standings(stable, notes)
                 self._cluster.ask(self._start_reading, reader, list(stable))
             for number, stored in reader.read_some().items():
                 self._finish(number, stored, standings.pop(number))
-            if time.monotonic() > notice_at:
-                notice_at = time.monotonic() + _NOTICE_AFTER
-                log.info(
-                    "still restoring the partitions %s; an open transaction of an earlier owner, "
-                    "or any on the state topic, has to end first",
-                    ", ".join(map(str, sorted([*waiting, *reader.unfinished]))),
+            if progress != (now := (len(waiting), len(reader.unfinished), reader.records)):
+                progress, progress_at = now, time.monotonic()
+            elif time.monotonic() - progress_at > _PATIENCE_MS / 1000:
+                raise KafkaTimeoutError(
+                    f"nothing has come for {_PATIENCE_MS / 1000:g} s; an open transaction of an "
+                    "earlier owner, or any on the state topic, may have to end first"
                 )
 
     def _start_reading(self, reader: StateReader, numbers: list[int]) -> None:

@@ -23,6 +23,8 @@ class StateReader:
         self._consumer, self._topic = consumer, topic
         self._logs: dict[TopicPartition, StateLog] = {}
         self._ends: dict[TopicPartition, int] = {}
+        self.records = 0
+        """How many have been read."""
 
     @property
     def unfinished(self) -> list[int]:
@@ -56,6 +58,7 @@ class StateReader:
         if self._logs and not finished:
             for place, records in self._consumer.poll(timeout_ms=50).items():
                 self._logs[place].add(records)
+                self.records += len(records)
         return finished
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nsda_stream.arrays import Floats
-from nsda_stream.dynamics.adaptive import covariances, neighbours
+from nsda_stream.dynamics.adaptive import centroids, covariances, neighbours
 from nsda_stream.dynamics.adaptive.state import Beliefs, Plan, Scratch, Statistics
 from nsda_stream.jit import lanes
 from nsda_stream.jit.arena import Arena, _ArenaType, aligned_zeros, floats, ints, opener
@@ -80,7 +80,12 @@ def test_a_larger_arena_takes_the_overlap_unless_it_must_be_exact():
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize(
     "kernel",
-    [covariances.squared_distance, covariances._add_to_scatter, neighbours.chunk_distances],
+    [
+        covariances.squared_distance,
+        covariances._add_to_scatter,
+        centroids._chunk_distances,
+        neighbours._measure_four_chunks,
+    ],
     ids=lambda kernel: kernel.__name__,
 )
 def test_the_inner_loops_are_vector_instructions(kernel):

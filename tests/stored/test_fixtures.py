@@ -79,7 +79,9 @@ def test_a_replays_snapshot_opens_whole(path):
     data = gzip.decompress(path.read_bytes())
     engine = Engine.from_tree(snapshot.decode(data), path.name)
     assert len(engine.waiting) == cases.WAITING
-    assert sorted(engine.categories()["site"]) == ["east", "north", "south"]
+    if path.parent.name == "format_1":  # later models take text as it is, and keep no list of it
+        assert sorted(engine.categories()["site"]) == ["east", "north", "south"]
+    assert "site" in engine.categories()
     at_once = [cases.fed(data, [each])[0] for each in cases.questions()]
     assert_close(at_once, answers_then(path)["at_once"])
 

@@ -9,6 +9,7 @@ from nsda_stream.jit.lanes import LANES, Lanes, fma, greatest, load, maximum, mi
 
 _OVERDUE_ROWS = 100.0
 _LEAST_BOUND = 1.0  # in log odds, beside the log of the number of classes
+_STEEPER_BEHIND = 1.5  # so that a class which is merely possible takes little from a long run
 _FALSE_ALARMS, _BOUND_STEP = 0.005, 0.5
 
 
@@ -66,7 +67,8 @@ def let_absent_classes_return(plan: Plan, beliefs: Beliefs, scratch: Scratch) ->
     for at in range(0, beliefs.classes, LANES):
         absence, odds = _absence(beliefs, at), load(scratch.proba, at)
         if greatest(absence) > 0:
-            floor = _least_lead(plan, beliefs, scratch, at, leader) + top
+            lead = _least_lead(plan, beliefs, scratch, at, leader)
+            floor = minimum(lead, lead * _STEEPER_BEHIND) + top
             store(scratch.proba, at, fma(maximum(floor - odds, 0.0), absence, odds))
 
 
