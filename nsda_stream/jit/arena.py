@@ -70,6 +70,12 @@ def aligned_zeros(words: int) -> Floats:
     return spare[start : start + words]
 
 
+class _Placement(NamedTuple):
+    header: Ints
+    arrays: list[tuple[str, Field, slice, tuple[int, ...]]]
+    words: int
+
+
 class Arena:
     """Subclasses declare their fields with `floats` and `ints`."""
 
@@ -85,12 +91,27 @@ class Arena:
         cls.header_words = padded(slot)
 
     @classmethod
+    @functools.lru_cache(maxsize=256)  # a service opens thousands of models of a few sizes
+    def _place(cls, sizes: tuple[tuple[str, int], ...]) -> _Placement:
+        header, size_of = np.zeros(cls.header_words, np.int64), dict(sizes)
+        arrays, offset = [], cls.header_words
+        for name, field in cls.fields.items():
+            if not field.axes:
+                header.view(field.dtype)[field.slot] = field.fill
+                continue
+            shape = field.shape(size_of)
+            header[field.slot : field.slot + 1 + len(shape)] = offset, *shape
+            arrays.append((name, field, slice(offset, offset + math.prod(shape)), shape))
+            offset += padded(math.prod(shape))
+        return _Placement(header, arrays, offset)
+
+    @classmethod
     def words(cls, sizes: Sizes) -> int:
-        return _place(cls, tuple(sizes.items())).words
+        return cls._place(tuple(sizes.items())).words
 
     def __init__(self, buffer: Floats, sizes: Sizes) -> None:
         """Lay the fields out in `buffer`, which holds `words(sizes)` zeros, and fill them."""
-        placement = _place(type(self), tuple(sizes.items()))
+        placement = self._place(tuple(sizes.items()))
         self.buffer = buffer
         self.headers: dict[type, Any] = {np.float64: buffer, np.int64: buffer.view(np.int64)}
         self.headers[np.int64][: self.header_words] = placement.header
@@ -117,27 +138,6 @@ class Arena:
             else:
                 overlap = tuple(map(slice, map(min, source.shape, target.shape)))
                 target[overlap] = source[overlap]
-
-
-class _Placement(NamedTuple):
-    header: Ints
-    arrays: list[tuple[str, Field, slice, tuple[int, ...]]]
-    words: int
-
-
-@functools.lru_cache(maxsize=256)  # a service opens thousands of models of a few sizes
-def _place(arena: type[Arena], sizes: tuple[tuple[str, int], ...]) -> _Placement:
-    header, size_of = np.zeros(arena.header_words, np.int64), dict(sizes)
-    arrays, offset = [], arena.header_words
-    for name, field in arena.fields.items():
-        if not field.axes:
-            header.view(field.dtype)[field.slot] = field.fill
-            continue
-        shape = field.shape(size_of)
-        header[field.slot : field.slot + 1 + len(shape)] = offset, *shape
-        arrays.append((name, field, slice(offset, offset + math.prod(shape)), shape))
-        offset += padded(math.prod(shape))
-    return _Placement(header, arrays, offset)
 
 
 class _ArenaType(types.Type):
