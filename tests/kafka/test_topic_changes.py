@@ -1,5 +1,7 @@
 """Partitions are added, lose their leader, and topics are deleted and made again."""
 
+import time
+
 import pytest
 
 from tests.kafka.streams import essence, replayed, sensor_stream
@@ -86,6 +88,10 @@ def test_partitions_without_a_leader_are_waited_for_while_the_others_go_on(three
     send(slice(0, 50), range(4))
     service = pipeline.serve_here(snapshot_every=1)
     wait_for_offsets(service, 50, 50, 50, 50)
+    # Kafka never ends a transaction in a partition that goes offline between its data and its end.
+    snapshots = None
+    while snapshots != (snapshots := service.service.status()["snapshots"]):
+        time.sleep(4)
     cluster.brokers[2].kill()
     send(slice(50, 100), [2, 0, 3])  # at once, so that a transaction is caught by the outage
     wait_for_offsets(service, 100, 50, 50)  # 3 waits too, if the outage caught it in a snapshot
