@@ -13,6 +13,7 @@ import math
 from nsda_stream.dynamics.adaptive.heads import DEGREES_OF_FREEDOM
 from nsda_stream.dynamics.adaptive.pooling import softmax
 from nsda_stream.dynamics.adaptive.state import FAR, Beliefs, Plan, Scratch
+from nsda_stream.dynamics.adaptive.timing import LATENESS_THAT_HALVES
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import (
     LANES,
@@ -41,7 +42,6 @@ _SHARED_DAMPING, _CLASS_DAMPING = 0.25, 0.1
 _SHAPE_MEMORY = 500.0  # a class's rows, for the components' masses and variances
 _SHARE_MEMORY, LEAST_SHARE = 200.0, 0.005
 _NEGLIGIBLE_SHARE = 1e-3
-_LATENESS_THAT_HALVES = 200.0
 
 
 @lane_kernel
@@ -142,7 +142,7 @@ def follow_late(
 ) -> None:
     """Give a class what it did not get of a row when that was observed, `lateness` steps ago."""
     if not _branch(plan, beliefs, scratch, label):
-        share = (1 - scratch.followed[label]) / (1 + lateness / _LATENESS_THAT_HALVES)
+        share = (1 - scratch.followed[label]) / (1 + lateness / LATENESS_THAT_HALVES)
         _correct_class(plan, beliefs, scratch, label, share)
 
 

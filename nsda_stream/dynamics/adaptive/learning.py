@@ -52,13 +52,17 @@ from nsda_stream.dynamics.adaptive.recipe import (
 from nsda_stream.dynamics.adaptive.scaling import track_scales
 from nsda_stream.dynamics.adaptive.scoring import score, was_just_scored
 from nsda_stream.dynamics.adaptive.state import NEAR_POOL, Beliefs, Plan, Scratch, Statistics
-from nsda_stream.dynamics.adaptive.timing import MOST_STEPS, note_time, steps_ahead
+from nsda_stream.dynamics.adaptive.timing import (
+    LATENESS_THAT_HALVES,
+    MOST_STEPS,
+    note_time,
+    steps_ahead,
+)
 from nsda_stream.dynamics.adaptive.trials import try_frozen
 from nsda_stream.dynamics.adaptive.trust import is_lost, judge_follower
 from nsda_stream.jit.compiled import lane_kernel
 from nsda_stream.jit.lanes import LANES, load, store
 
-_LATENESS_THAT_HALVES = 200.0
 _FOUND_GAIN = 0.002
 _LARGEST_STEP_WEIGHT = 4.0  # a gradient step does not scale as a count does
 
@@ -78,7 +82,7 @@ def learn(memory: Floats, raw: Floats, label: int, position: float, weight: floa
     weight = min(max(weight, 1e-9), 1e6)
     # The long memories take a late row in full. To the others it says less of the present.
     lasting_weight = min(weight, _LARGEST_STEP_WEIGHT)
-    weight /= 1 + min(max(-horizon, 0.0), MOST_STEPS) / _LATENESS_THAT_HALVES
+    weight /= 1 + min(max(-horizon, 0.0), MOST_STEPS) / LATENESS_THAT_HALVES
     ahead = forecast_steps(stats, horizon)
     if not (was_just_scored(scratch, raw, ahead) and is_newest):
         score(plan, beliefs, stats, scratch, raw, ahead, is_newest, slot)

@@ -10,6 +10,7 @@ from nsda_stream.dynamics.adaptive.state import Plan, Statistics
 from nsda_stream.jit.compiled import lane_kernel
 
 MOST_STEPS = 1e4  # by then every filter but the steady one has forgotten
+LATENESS_THAT_HALVES = 200.0  # a late row's weight, in steps
 _PACE_MEMORY = 200.0
 _STRAY_STEPS = 1000.0
 _STRAYS_TO_REWIND, _STRAYS_AFTER_A_LEAP = 8, 3
